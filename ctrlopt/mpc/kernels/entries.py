@@ -1,0 +1,63 @@
+"""The kernels that Python calls, bound to one problem's arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from ctrlopt.mpc.kernels.dense import add_scaled
+from ctrlopt.mpc.kernels.jit import compile_entry, kernel
+from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Signals, Terms
+from ctrlopt.mpc.kernels.optimality import AIM, measure, optimality_error, recursion_error
+from ctrlopt.mpc.kernels.staircase import place, snap, warm_start
+from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
+from ctrlopt.problem.arrays import Array
+
+_COMPILED: dict[Callable[..., Any], Callable[..., Any]] = {}
+
+RECURSIONS, RESIDUALS, CHECK, WARM_START = range(4)
+
+
+def bind(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """Return a call of the compiled `function` on these arguments, compiling it if need be.
+
+    Arrays must be C-contiguous and of the types that `layout` gives.
+    """
+    if function not in _COMPILED:
+        _COMPILED[function] = compile_entry(function, arguments)
+    return functools.partial(_COMPILED[function], arguments)
+
+
+@kernel
+def assess(
+    model: Model,
+    terms: Terms,
+    signals: Signals,
+    point: Point,
+    residuals: Residuals,
+    reach: Array,
+    mode: int,
+) -> float:
+    """Bring the rows, the gradient and the totals up to date.
+
+    `RECURSIONS` recomputes the states and costates from the inputs and duals. `RESIDUALS` keeps
+    them and computes their residuals. `CHECK` puts the point on its pieces first, and returns
+    its error. `WARM_START` first moves the last plan on.
+    """
+    if mode == WARM_START:
+        warm_start(terms, point, signals.x)
+    if mode == CHECK:
+        place(terms, point)
+        snap(terms, point, model.moves, signals.u_prev, AIM)
+    recurse = mode == RECURSIONS
+    sweep_forward(model, signals, point, point.states[1:] if recurse else residuals.defect)
+    read_rows(model, signals.u_prev, point.states, point.value)
+    out = point.costates if recurse else residuals.mismatch
+    sweep_backward(model, signals, terms.center, point, out)
+    measure(model, terms, signals, point)
+    if not recurse:
+        for k in range(len(residuals.defect)):
+            add_scaled(-1.0, point.states[k + 1], residuals.defect[k], len(reach))
+            add_scaled(-1.0, point.costates[k + 1], residuals.mismatch[k + 1], len(reach))
+    if mode != CHECK:
+        return 0.0
+    return max(optimality_error(terms, point), recursion_error(model, point, residuals, reach))

@@ -1,0 +1,109 @@
+"""Feed a solver its signals, and keep the previous input: one running controller."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ctrlopt.errors import InfeasibleError, InputError, SolverWarning
+from ctrlopt.mpc.design import Design
+from ctrlopt.mpc.kernels.pivoting import NOT_FINITE
+from ctrlopt.mpc.plan import Plan
+from ctrlopt.mpc.solver import Solver
+from ctrlopt.problem.arrays import Array, as_signal, as_vector
+from ctrlopt.problem.status import Status
+
+_FLOAT = np.dtype(float)
+
+
+def preview(name: str, value: Any, size: int, steps: int) -> Array:
+    """Return a signal as a ``(steps, size)`` array. A short preview holds its last column."""
+    if value is None:
+        return np.zeros((steps, size))
+    signal = as_signal(name, value, size)
+    return signal.T[np.minimum(np.arange(steps), signal.shape[1] - 1)]
+
+
+class Runner:
+    """A solver with its warm start and the input that it last gave."""
+
+    def __init__(self, design: Design) -> None:
+        self.solver = Solver(design)
+        self.horizon = horizon = self.solver.horizon
+        self.last_input = np.zeros(horizon.nu)
+        self._x, self._x_ref, self._u_prev, self._disturbance = horizon.signals
+        self._first_input = horizon.inputs[0]
+        self._has_moves = design.has_moves
+        # Whether the solver's arrays still hold what an earlier call passed.
+        self._has_x_ref = self._has_u_ref = self._has_disturbance = False
+
+    def attempt(self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any) -> int:
+        """Load the signals and try the fast path. Return its outcome, which is zero if solved.
+
+        Checking an array in NumPy takes longer than a small solve, so float vectors are copied
+        unchecked and the kernel looks for NaN in them before it changes anything.
+        """
+        shape = self._x.shape
+        if type(x) is not np.ndarray or x.dtype is not _FLOAT or x.shape != shape:
+            x = as_vector("x", x, len(self._x))
+        self._x[...] = x
+        if x_ref is not None or self._has_x_ref:
+            self._has_x_ref = True
+            if type(x_ref) is np.ndarray and x_ref.dtype is _FLOAT and x_ref.shape == shape:
+                self._x_ref[...] = x_ref
+            else:
+                self._x_ref[...] = preview("x_ref", x_ref, *self._x_ref.shape[::-1])
+                self._has_x_ref = x_ref is not None
+        if u_prev is not None:
+            self._u_prev[...] = as_signal_now("u_prev", u_prev, len(self._u_prev))
+        elif self._has_moves:
+            self._u_prev[...] = self.last_input
+        if u_ref is not None or self._has_u_ref:
+            self.horizon.u_ref[...] = preview("u_ref", u_ref, self.horizon.nu, self.horizon.N)
+            self.horizon.move_references()
+            self._has_u_ref = u_ref is not None
+        if disturbance is not None or self._has_disturbance:
+            size, steps = self.horizon.nx, self.horizon.N
+            self._disturbance[...] = preview("disturbance", disturbance, size, steps)
+            self._has_disturbance = disturbance is not None
+
+        outcome: int = self.solver.attempt()
+        if outcome == NOT_FINITE:
+            as_vector("x", x, len(self._x))
+            preview("x_ref", x_ref, len(self._x), 1)
+            raise InputError("x or x_ref is too large: the sum of their entries overflows")
+        return outcome
+
+    def solve(self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any) -> Plan:
+        """Return the plan, without a warning."""
+        return self.solver.finish(self.attempt(x, x_ref, u_ref, u_prev, disturbance))
+
+    def conclude(self, outcome: int) -> tuple[Array, Status]:
+        """Finish a step that `attempt` began: return its input and status, and remember the input."""
+        status = Status.SOLVED
+        if outcome:
+            plan = self.solver.finish(outcome)
+            if plan.status == Status.INFEASIBLE:
+                raise InfeasibleError(f"infeasible: {plan.message}")
+            warn_unless_solved(plan, stacklevel=4)
+            u, status = plan.inputs[:, 0].copy(), plan.status
+        else:
+            u = self._first_input.copy()
+        self.last_input[...] = u
+        return u, status
+
+    def reset(self) -> None:
+        """Forget the warm start and the previous input."""
+        self.solver.forget()
+        self.last_input.fill(0.0)
+
+
+def as_signal_now(name: str, value: Any, size: int) -> Array:
+    """Return a vector; a scalar stands for every entry."""
+    return as_vector(name, np.full(size, value) if np.isscalar(value) else value, size)
+
+
+def warn_unless_solved(plan: Plan, stacklevel: int) -> None:
+    """Warn with the plan's message."""
+    if plan.status != Status.SOLVED:
+        warnings.warn(f"{plan.status}: {plan.message}", SolverWarning, stacklevel=stacklevel)

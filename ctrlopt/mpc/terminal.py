@@ -1,0 +1,59 @@
+"""The default terminal weight."""
+
+import contextlib
+import warnings
+
+import numpy as np
+import scipy.linalg
+
+from ctrlopt.errors import InputError
+from ctrlopt.problem.arrays import Array
+
+_MAX_STEPS = 20_000
+
+
+def riccati_weight(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """Solve P = Q + A'PA − A'PB (R + B'PB)⁺ B'PA.
+
+    Returns the stabilizing solution. Where singular weights leave none, it returns the limit of
+    the Riccati recursion from P = Q, which is the least cost over an infinite horizon.
+    """
+    scale = np.abs(Q).max() or np.abs(R).max() or 1.0
+    Q, R = Q / scale, R / scale
+    curvature = np.diag(R) + (B * B).sum(axis=0)
+    unit = 1 / np.sqrt(np.where(curvature > 0, curvature, 1.0))
+    B, R = B * unit, R * np.outer(unit, unit)
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        for P in (_stabilizing(A, B, Q, R), Q):
+            if P is not None and (limit := _settle(A, B, Q, R, P)) is not None:
+                return np.asarray(scale * limit)
+    raise InputError(
+        "Qf=None asks for the Riccati solution, but there is none: Q weighs a mode that does not "
+        "decay and that the inputs cannot move; pass Qf yourself, such as Qf=Q or Qf=0"
+    )
+
+
+def _stabilizing(A: Array, B: Array, Q: Array, R: Array) -> Array | None:
+    # Inputs that neither move the state nor cost anything make the pencil singular.
+    useful = scipy.linalg.orth(np.vstack([B, R]).T)
+    with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+        R = useful.T @ R @ useful
+        P: Array = scipy.linalg.solve_discrete_are(A, B @ useful, Q, (R + R.T) / 2)
+        if np.linalg.eigvalsh(P)[0] >= -1e-9 * np.abs(P).max():
+            return P
+    return None
+
+
+def _settle(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Array | None:
+    """Run the recursion until P solves the equation, which also checks a given solution."""
+    for _ in range(_MAX_STEPS):
+        if not np.abs(P).max() < 1e30:
+            break
+        K = np.linalg.pinv(R + B.T @ P @ B, rcond=1e-13, hermitian=True) @ B.T @ P @ A
+        closed = A - B @ K
+        following = Q + K.T @ R @ K + closed.T @ P @ closed
+        following = (following + following.T) / 2
+        if np.abs(following - P).max() <= 1e-12 * (np.abs(A.T) @ np.abs(P) @ np.abs(A) + Q).max():
+            return np.asarray(following)
+        P = following
+    return None

@@ -1,0 +1,1 @@
+"""What is minimised, and the vocabulary that the rest of the package shares."""
