@@ -48,7 +48,9 @@ def _rate_conflict(horizon: Horizon) -> Conflict | None:
     if not crossed.any():
         return None
     k, j = np.argwhere(crossed)[0]
-    return Conflict(int(k), int(j), bool(least[k, j] > horizon.inputs_of(horizon.terms.upper)[k, j]))
+    return Conflict(
+        int(k), int(j), bool(least[k, j] > horizon.inputs_of(horizon.terms.upper)[k, j])
+    )
 
 
 def _relax(horizon: Horizon, steps: int) -> Horizon:
@@ -82,7 +84,6 @@ def _prove(relaxed: Horizon) -> Conflict | None:
     """Minimise the violation until none is left or the duals prove that some must be."""
     interior = InteriorPoint(NewtonSystem(relaxed))
     point, terms, moves = relaxed.point, relaxed.terms, relaxed.model.moves
-    first_gap = interior.gap
     for _ in range(80):
         interior.step()
         if _separates(relaxed):
@@ -97,7 +98,7 @@ def _prove(relaxed: Horizon) -> Conflict | None:
         violation = np.abs(point.value - np.clip(point.value, terms.lower, terms.upper))
         if interior.progress < 1e-10 and (violation <= 0.1 * point.allowance).all():
             return None
-        if not interior.gap > 1e-20 * first_gap:
+        if not interior.gap > 1e-20 * interior.first_gap:
             break
     return None
 
@@ -123,10 +124,12 @@ def _separates(relaxed: Horizon) -> bool:
     margin, magnitude = parts.sum(), np.abs(parts).sum()
     # What is left over would close the margin only at a point this many times the usual size.
     size = max(_size(relaxed), min(point.totals[INPUT_SIZE], 1e3 * _size(relaxed)))
-    states = np.minimum(np.abs(point.states[1:]), 1e3 * np.abs(signals.x).max()) + size * relaxed.reach
+    states = (
+        np.minimum(np.abs(point.states[1:]), 1e3 * np.abs(signals.x).max()) + size * relaxed.reach
+    )
     leftover = size * (np.abs(y) * terms.unit)[~bounded].sum()
     leftover += (np.abs(relaxed.residuals.mismatch[1:]) * states).sum()
     return bool(
         margin > 0.1 * TOLERANCE * magnitude
-        and leftover <= max(1e-9 * margin, min(10 * ROUNDING * magnitude, 1e-3 * margin))
+        and leftover <= max(1e-8 * margin, min(10 * ROUNDING * magnitude, 1e-3 * margin))
     )

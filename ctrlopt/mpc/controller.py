@@ -7,7 +7,13 @@ from numpy.typing import ArrayLike
 
 from ctrlopt.mpc.design import Design, make_design
 from ctrlopt.mpc.plan import Plan
-from ctrlopt.mpc.runner import Runner, warn_unless_solved
+from ctrlopt.mpc.runner import Runner
+from ctrlopt.mpc.iosystem import as_iosystem
+from ctrlopt.mpc.response import MPCResponse
+from ctrlopt.mpc.simulation import make_scenario, run
+from ctrlopt.mpc.sweep import L1Sweep, sweep_l1
+from ctrlopt.mpc.threshold import l1_max
+from ctrlopt.problem.status import warn_status
 from ctrlopt.problem.arrays import Array
 
 
@@ -77,7 +83,17 @@ class SparseMPC:
         bounds = {"u": (u_min, u_max), "du": (du_min, du_max)}
         bounds |= {"x": (x_min, x_max), "y": (y_min, y_max)}
         self._design: Design = make_design(
-            plant, Q, R, horizon, l1=l1, Qf=Qf, bounds=bounds, R_du=R_du, l1_du=l1_du, soft=soft, max_iter=max_iter
+            plant,
+            Q,
+            R,
+            horizon,
+            l1=l1,
+            Qf=Qf,
+            bounds=bounds,
+            R_du=R_du,
+            l1_du=l1_du,
+            soft=soft,
+            max_iter=max_iter,
         )
         self._runner = Runner(self._design)
 
@@ -95,7 +111,10 @@ class SparseMPC:
         The arguments are those of `solve`. Raises `InfeasibleError` if no inputs meet the bounds.
         """
         runner = self._runner
-        return runner.conclude(runner.attempt(x, x_ref, u_ref, u_prev, disturbance))[0]
+        u, unsolved = runner.conclude(runner.attempt(x, x_ref, u_ref, u_prev, disturbance))
+        if unsolved is not None:
+            warn_status(unsolved.status, unsolved.message)
+        return u
 
     def solve(
         self,
@@ -121,9 +140,136 @@ class SparseMPC:
             The known d_k that is added to the next state, as a vector or a preview.
         """
         plan = self._runner.solve(x, x_ref, u_ref, u_prev, disturbance)
-        warn_unless_solved(plan, stacklevel=3)
+        warn_status(plan.status, plan.message)
         return plan
 
     def reset(self) -> None:
         """Forget the warm start and the previous input, as if newly built."""
         self._runner.reset()
+
+    def l1_max(
+        self,
+        x: ArrayLike,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        u_prev: ArrayLike | None = None,
+        *,
+        disturbance: ArrayLike | None = None,
+    ) -> float:
+        """Return the smallest scalar `l1` that keeps every input of the plan at its reference.
+
+        The arguments are those of `solve`. It is inf if resting would break a hard bound.
+        """
+        u_prev = self._runner.last_input if u_prev is None else u_prev
+        return l1_max(self._design, x, x_ref, u_ref, u_prev, disturbance)
+
+    def simulate(
+        self,
+        x0: ArrayLike,
+        steps: int,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        u_prev: ArrayLike | None = None,
+        *,
+        disturbance: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+        measurement_noise: ArrayLike | None = None,
+        plant: ct.NonlinearIOSystem | None = None,
+        seed: Any = 0,
+    ) -> MPCResponse:
+        """Run the closed loop with a fresh copy of this controller.
+
+        Parameters
+        ----------
+        x0 : array_like
+            The first state.
+        steps : int
+            The response has ``steps + 1`` samples, from x0 to the state after `steps` inputs.
+        x_ref, u_ref, disturbance : array_like, optional
+            One vector, or ``(signal, time)`` over the simulation. The controller previews them.
+        u_prev : array_like, optional
+            The input before the first step; zero by default.
+        noise, measurement_noise : array_like, optional
+            Added to the next state, and to the state that the controller sees. A scalar or a
+            vector is the standard deviation of Gaussian noise; ``(nx, time)`` is the noise itself.
+        plant : control.StateSpace or control.NonlinearIOSystem, optional
+            The true plant, with the model's states, inputs and sample time.
+        seed : int or numpy.random.Generator
+            The source of the noise.
+
+        Raises
+        ------
+        InfeasibleError
+            At the first infeasible step. Its `response` holds the samples before that step.
+        """
+        scenario = make_scenario(
+            self._design,
+            x0,
+            steps,
+            x_ref,
+            u_ref,
+            u_prev,
+            disturbance=disturbance,
+            noise=noise,
+            measurement_noise=measurement_noise,
+            plant=plant,
+            seed=seed,
+        )
+        response = run(self._design, scenario)
+        warn_status(response.status, response.message)
+        return response
+
+    def sweep_l1(
+        self, x0: ArrayLike, steps: int, weights: ArrayLike | None = None, **scenario: Any
+    ) -> L1Sweep:
+        """Simulate one scenario for several ℓ1 weights, to weigh cost against actuator use.
+
+        Parameters
+        ----------
+        x0, steps, **scenario
+            As for `simulate`. Every run meets the same noise.
+        weights : array_like, optional
+            The weights to try; by default zero and twelve more up to ``l1_max(x0)``. Where `l1`
+            differs between inputs, its proportions are kept and its largest entry is the weight.
+        """
+        sweep = sweep_l1(self._design, make_scenario(self._design, x0, steps, **scenario), weights)
+        for weight, status in zip(sweep.weights, sweep.statuses, strict=True):
+            warn_status(status, f"in the run with l1 = {weight:g}; simulate it to see the cause")
+        return sweep
+
+    def iosystem(
+        self, *, references: bool = False, name: str | None = None
+    ) -> ct.NonlinearIOSystem:
+        """Return the controller as a block for `control.interconnect`.
+
+        Its inputs carry the plant's state labels and its outputs the plant's input labels. Its
+        state is the previous input. An infeasible step raises `InfeasibleError`.
+
+        Parameters
+        ----------
+        references : bool
+            Whether to add the inputs ``x_ref[i]`` and ``u_ref[j]``.
+        name : str, optional
+            The block's name.
+        """
+        return as_iosystem(self._design, references, name)
+
+    def __repr__(self) -> str:
+        plant, l1 = self._design.plant, self._design.l1
+        weight = f"{l1.max():g}" if l1.min() == l1.max() else f"{l1.min():g} to {l1.max():g}"
+        return (
+            f"<SparseMPC: {plant.nstates} states, {plant.ninputs} inputs, "
+            f"horizon {self._design.horizon}, l1 {weight}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        point = self._runner.horizon.point
+        warm_start = {name: getattr(point, name) for name in ("value", "dual", "piece", "states")}
+        return {"design": self._design, "u_prev": self._runner.last_input, "point": warm_start}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._design = state["design"]
+        self._runner = Runner(self._design)
+        self._runner.last_input[...] = state["u_prev"]
+        for name, array in state["point"].items():
+            getattr(self._runner.horizon.point, name)[...] = array

@@ -10,13 +10,14 @@ import numpy as np
 from ctrlopt.errors import InputError
 from ctrlopt.mpc.terminal import riccati_weight
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_signal, as_weight
+from ctrlopt.problem.systems import Plant
 
 
 @dataclass(frozen=True)
 class Design:
     """Everything that defines a controller. Time is the first axis, of length 1 or `horizon`."""
 
-    plant: ct.StateSpace
+    plant: Plant
     horizon: int
     Q: Array
     R: Array
@@ -70,7 +71,9 @@ def make_design(
         bounds={name: _bounds(name, *pair, sizes[name], N) for name, pair in bounds.items()},
         soft=np.inf if soft is None else as_scalar("soft", soft),
         max_iter=None if max_iter is None else as_count("max_iter", max_iter),
-        Qf=riccati_weight(plant.A, plant.B, Q[-1], R[-1]) if Qf is None else as_weight("Qf", Qf, nx),
+        Qf=riccati_weight(plant.A, plant.B, Q[-1], R[-1])
+        if Qf is None
+        else as_weight("Qf", Qf, nx),
     )
     for i in design.bounded("y"):
         if plant.D[i].any():
@@ -99,7 +102,7 @@ def require_memory(name: str, count: int, bytes_each: int) -> None:
         )
 
 
-def discrete_plant(name: str, plant: Any) -> ct.StateSpace:
+def discrete_plant(name: str, plant: Any) -> Plant:
     """Return a private copy of a discrete state-space plant, with its labels."""
     if not isinstance(plant, ct.StateSpace):
         raise InputError(
@@ -116,16 +119,8 @@ def discrete_plant(name: str, plant: Any) -> ct.StateSpace:
         raise InputError(
             f"{name} needs a state and an input; it has {plant.nstates} and {plant.ninputs}"
         )
-    matrices = [as_array(f"{name}.{letter}", getattr(plant, letter)) for letter in "ABCD"]
-    return ct.StateSpace(
-        *matrices,
-        plant.dt,
-        states=plant.state_labels,
-        inputs=plant.input_labels,
-        outputs=plant.output_labels,
-        name=plant.name,
-        remove_useless_states=False,
-    )
+    A, B, C, D = (as_array(f"{name}.{letter}", getattr(plant, letter)) for letter in "ABCD")
+    return Plant(A, B, C, D, plant.dt, plant.state_labels, plant.input_labels, plant.output_labels)
 
 
 def _weights(name: str, value: Any, size: int, N: int) -> Array:

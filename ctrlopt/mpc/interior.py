@@ -22,7 +22,7 @@ _TO_BOUNDARY = 0.995
 
 
 class InteriorPoint:
-    """Iterates on the horizon's own point, from a cold start.
+    """Iterates on the horizon's own point, from a cold start with at least the given gap.
 
     Attributes
     ----------
@@ -30,7 +30,7 @@ class InteriorPoint:
         The fraction of the first residuals that is left.
     """
 
-    def __init__(self, newton: NewtonSystem) -> None:
+    def __init__(self, newton: NewtonSystem, gap: float = 0.0) -> None:
         self.newton, self.horizon = newton, newton.horizon
         terms = self.horizon.terms
         kinds = [
@@ -46,9 +46,10 @@ class InteriorPoint:
         self.hinges, self.capped = len(cap), int((cap < np.inf).sum())
         self.progress = 1.0
         self._history: deque[tuple[float, Array]] = deque(maxlen=8)
-        self._start(cap[order][: self.capped])
+        self._start(cap[order][: self.capped], gap)
+        self.first_gap = self.gap
 
-    def _start(self, cap: Array) -> None:
+    def _start(self, cap: Array, gap: float) -> None:
         """Start near the minimiser of a problem with a spring in place of each φ."""
         horizon, point, terms = self.horizon, self.horizon.point, self.horizon.terms
         horizon.forget()
@@ -62,8 +63,7 @@ class InteriorPoint:
 
         excess, unit = self._excess(), terms.unit[self.term]
         size = max(point.totals[INPUT_SIZE], (excess / unit).max(initial=0.0)) or 1.0
-        kinked = terms.weight.max(initial=0.0) > 0
-        target = max(size**2, size * (terms.weight * terms.unit).mean() if kinked else 0.0)
+        target = max(size**2, size * (terms.weight * terms.unit).mean(), gap / (self.hinges or 1))
         short = np.maximum(-excess, 0.0) + size * unit
         y = target / short
         y[: self.capped] = np.minimum(y[: self.capped], cap / 2)
@@ -72,6 +72,7 @@ class InteriorPoint:
         y[: self.capped][centred] = cap[centred] / 2
         self.dual = np.concatenate([y, cap - y[: self.capped]])
         self.slack = target / self.dual
+        self._least_cost = 1e-6 * size**2
         self._publish()
 
     def _excess(self) -> Array:
@@ -100,9 +101,8 @@ class InteriorPoint:
 
     @property
     def relative_gap(self) -> float:
-        """The gap as a fraction of the cost, which is taken to be at least the inputs' size."""
-        totals = self.horizon.point.totals
-        return float(self.gap / (abs(totals[COST]) + 1e-6 * totals[INPUT_SIZE] ** 2 + 1e-300))
+        """The gap as a fraction of the cost, with a floor for costs that go to zero."""
+        return float(self.gap / (abs(self.horizon.point.totals[COST]) + self._least_cost))
 
     def step(self) -> None:
         """Take one iteration."""

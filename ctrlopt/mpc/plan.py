@@ -3,11 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.status import Status
+from ctrlopt.problem.systems import Plant
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +38,7 @@ class Plan:
     iterations: int
     method: str
     message: str
-    _plant: ct.StateSpace = field(kw_only=True)
+    _plant: Plant = field(kw_only=True)
     _u_ref: Array = field(kw_only=True)
 
     def __repr__(self) -> str:

@@ -1,11 +1,10 @@
 """Feed a solver its signals, and keep the previous input: one running controller."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ctrlopt.errors import InfeasibleError, InputError, SolverWarning
+from ctrlopt.errors import InfeasibleError, InputError
 from ctrlopt.mpc.design import Design
 from ctrlopt.mpc.kernels.pivoting import NOT_FINITE
 from ctrlopt.mpc.plan import Plan
@@ -37,8 +36,8 @@ class Runner:
         # Whether the solver's arrays still hold what an earlier call passed.
         self._has_x_ref = self._has_u_ref = self._has_disturbance = False
 
-    def attempt(self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any) -> int:
-        """Load the signals and try the fast path. Return its outcome, which is zero if solved.
+    def load(self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any) -> None:
+        """Copy the signals of one solve into the horizon.
 
         Checking an array in NumPy takes longer than a small solve, so float vectors are copied
         unchecked and the kernel looks for NaN in them before it changes anything.
@@ -55,7 +54,7 @@ class Runner:
                 self._x_ref[...] = preview("x_ref", x_ref, *self._x_ref.shape[::-1])
                 self._has_x_ref = x_ref is not None
         if u_prev is not None:
-            self._u_prev[...] = as_signal_now("u_prev", u_prev, len(self._u_prev))
+            self._u_prev[...] = as_input("u_prev", u_prev, len(self._u_prev))
         elif self._has_moves:
             self._u_prev[...] = self.last_input
         if u_ref is not None or self._has_u_ref:
@@ -67,6 +66,9 @@ class Runner:
             self._disturbance[...] = preview("disturbance", disturbance, size, steps)
             self._has_disturbance = disturbance is not None
 
+    def attempt(self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any) -> int:
+        """Load the signals and try the fast path. Return its outcome, which is zero if solved."""
+        self.load(x, x_ref, u_ref, u_prev, disturbance)
         outcome: int = self.solver.attempt()
         if outcome == NOT_FINITE:
             as_vector("x", x, len(self._x))
@@ -78,19 +80,18 @@ class Runner:
         """Return the plan, without a warning."""
         return self.solver.finish(self.attempt(x, x_ref, u_ref, u_prev, disturbance))
 
-    def conclude(self, outcome: int) -> tuple[Array, Status]:
-        """Finish a step that `attempt` began: return its input and status, and remember the input."""
-        status = Status.SOLVED
-        if outcome:
-            plan = self.solver.finish(outcome)
+    def conclude(self, outcome: int) -> tuple[Array, Plan | None]:
+        """Finish a step that `attempt` began, and remember its input.
+
+        Returns that input, and the plan only if it is not solved.
+        """
+        if outcome and (plan := self.solver.finish(outcome)).status != Status.SOLVED:
             if plan.status == Status.INFEASIBLE:
                 raise InfeasibleError(f"infeasible: {plan.message}")
-            warn_unless_solved(plan, stacklevel=4)
-            u, status = plan.inputs[:, 0].copy(), plan.status
-        else:
-            u = self._first_input.copy()
-        self.last_input[...] = u
-        return u, status
+            self.last_input[...] = u = plan.inputs[:, 0].copy()
+            return u, plan
+        self.last_input[...] = u = self._first_input.copy()
+        return u, None
 
     def reset(self) -> None:
         """Forget the warm start and the previous input."""
@@ -98,12 +99,6 @@ class Runner:
         self.last_input.fill(0.0)
 
 
-def as_signal_now(name: str, value: Any, size: int) -> Array:
+def as_input(name: str, value: Any, size: int) -> Array:
     """Return a vector; a scalar stands for every entry."""
     return as_vector(name, np.full(size, value) if np.isscalar(value) else value, size)
-
-
-def warn_unless_solved(plan: Plan, stacklevel: int) -> None:
-    """Warn with the plan's message."""
-    if plan.status != Status.SOLVED:
-        warnings.warn(f"{plan.status}: {plan.message}", SolverWarning, stacklevel=stacklevel)

@@ -9,14 +9,14 @@ import numpy as np
 from ctrlopt.mpc.conflict import Conflict, find_conflict
 from ctrlopt.mpc.horizon import Horizon
 from ctrlopt.mpc.interior import InteriorPoint
-from ctrlopt.mpc.kernels.layout import DUAL_FLOOR, ITERATIONS
+from ctrlopt.mpc.kernels.layout import COST, DUAL_FLOOR, INPUT_SIZE, ITERATIONS
 from ctrlopt.mpc.kernels.optimality import AIM
 from ctrlopt.mpc.newton import NewtonSystem
 from ctrlopt.problem.status import Status
 
 _STIFFNESS = 1e9  # of the spring that holds a pinned term, in natural units
 _PROXIMAL = 1e-10
-_INTERIOR_STEPS = 200
+_INTERIOR_STEPS = 150
 
 
 class Stagewise:
@@ -44,45 +44,63 @@ class Stagewise:
             return Status.INFEASIBLE, conflict
         if warm:
             horizon.warm_start()
-            if self._settle(8):
+            if self._settle(8, _STIFFNESS):
                 return Status.SOLVED, None
         if point.totals[ITERATIONS] >= self.max_iter:
             return Status.MAX_ITERATIONS, None
 
+        # Relative tests cannot see iterates converge to a plan of all zeros, so try it outright.
+        horizon.forget()
+        horizon.warm_start()
+        horizon.recurse()
+        if horizon.check() <= 1:
+            return Status.SOLVED, None
+        resting_cost = min(point.totals[COST], 1e150)
+
         interior = InteriorPoint(self.newton)
+        status = self._descend(interior, patient=False)
+        if status == Status.INACCURATE and not suspect and (conflict := find_conflict(horizon)):
+            return Status.INFEASIBLE, conflict
+        if status == Status.INACCURATE:
+            # The iterates crawl when they start with duals far smaller than the solution's.
+            gap = max(1e6 * interior.first_gap, resting_cost)
+            status = self._descend(InteriorPoint(self.newton, gap), patient=True)
+        return status, None
+
+    def _descend(self, interior: InteriorPoint, *, patient: bool) -> Status:
+        """Run the interior-point method, and try to finish from ever more accurate iterates."""
+        point, unit = self.horizon.point, self.horizon.terms.unit
         next_attempt, progress = 1e-7, [1.0]
-        best = point.value.copy()
         for _ in range(_INTERIOR_STEPS):
             if not self._spend():
                 interior.guess_pieces()
-                return Status.MAX_ITERATIONS, None
+                return Status.MAX_ITERATIONS
+            before = point.value.copy()
             interior.step()
             if not np.isfinite(interior.relative_gap):
+                point.value[:] = before
                 break
-            best = point.value.copy()
             progress.append(interior.progress)
-            if not suspect and len(progress) > 5 and progress[-1] > 0.7 * progress[-5] > 1e-12:
-                suspect = True
-                if conflict := find_conflict(horizon):
-                    return Status.INFEASIBLE, conflict
+            if not patient and len(progress) > 5 and progress[-1] > 0.5 * progress[-6] > 1e-12:
+                break
             distance = max(interior.relative_gap, interior.progress)
             if distance < next_attempt:
-                saved = [array.copy() for array in point[:5]]
+                iterate = (point.value, point.dual, point.states, point.costates)
+                saved = [array.copy() for array in iterate]
+                # A spring must be stiff beside the duals, which are huge if the plant runs away.
+                force = np.abs(point.dual * unit).max() / (point.totals[INPUT_SIZE] or np.inf)
                 interior.guess_pieces()
-                if self._settle(12):
-                    return Status.SOLVED, None
-                for array, copy in zip(point[:5], saved, strict=True):
+                if self._settle(12, max(_STIFFNESS, 1e4 * force)):
+                    return Status.SOLVED
+                for array, copy in zip(iterate, saved, strict=True):
                     array[:] = copy
-                horizon.find_residuals()
+                self.horizon.find_residuals()
                 next_attempt = distance / 30
-                if distance < 1e-20:
+                if distance < 1e-16:
                     break
-        if not suspect and (conflict := find_conflict(horizon)):
-            return Status.INFEASIBLE, conflict
-        point.value[:] = best
-        return Status.INACCURATE, None
+        return Status.INACCURATE
 
-    def _settle(self, changes: int) -> bool:
+    def _settle(self, changes: int, stiffness: float) -> bool:
         """Take Newton steps from the point's pieces, changing them at most so many times.
 
         A pinned term is held by a stiff spring whose force goes into its dual, which is the
@@ -91,7 +109,7 @@ class Stagewise:
         horizon, newton = self.horizon, self.newton
         point, terms = horizon.point, horizon.terms
         origin = 9 * np.arange(len(point.piece))
-        stiffness, previous, refinements, stale = _STIFFNESS, np.inf, 0, True
+        stiffest, previous, refinements, stale = 1e7 * stiffness, np.inf, 0, True
         while changes >= 0 and refinements < 12 and self._spend():
             if stale:
                 low, fixed, high = (terms.stairs.take(origin + point.piece + i) for i in (-1, 0, 1))
@@ -117,7 +135,7 @@ class Stagewise:
             error = horizon.check()
             if error <= 3 * AIM or 0.5 * previous < error <= 1:
                 return True
-            if error > 0.01 * previous and stiffness < 1e16:
+            if error > 0.01 * previous and stiffness < stiffest:
                 stiffness, stale = 100 * stiffness, True
             previous, refinements = error, refinements + 1
         return False

@@ -34,7 +34,9 @@ def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
     if bad.any():
         where = tuple(int(i) for i in np.argwhere(bad)[0])
         entry = f"{name}{list(where)}" if where else name
-        raise InputError(f"{entry} is {array[where]}; it must be a {'' if infinite else 'finite '}number")
+        raise InputError(
+            f"{entry} is {array[where]}; it must be a {'' if infinite else 'finite '}number"
+        )
     return array
 
 
@@ -45,7 +47,9 @@ def as_scalar(name: str, value: Any, *, positive: bool = False) -> float:
         raise InputError(f"{name} must be one number; got {reprlib.repr(value)}")
     number = float(array.item())
     if number < 0 or (positive and number == 0):
-        raise InputError(f"{name} must be {'positive' if positive else 'zero or more'}; got {number:g}")
+        raise InputError(
+            f"{name} must be {'positive' if positive else 'zero or more'}; got {number:g}"
+        )
     return number
 
 
@@ -53,7 +57,9 @@ def as_count(name: str, value: Any, *, least: int = 1) -> int:
     """Return a whole number of at least `least`."""
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more; got {reprlib.repr(value)}")
+        raise InputError(
+            f"{name} must be a whole number, {least} or more; got {reprlib.repr(value)}"
+        )
     return int(value)
 
 
@@ -101,7 +107,9 @@ def as_weight(name: str, value: Any, size: int) -> Array:
             f"{name}[{j}, {i}] = {array[j, i]:g}; pass ({name} + {name}.T) / 2 if that is meant"
         )
     array = (array + array.T) / 2
-    if np.linalg.eigvalsh(scaled).min(initial=0.0) < -_ROUNDING or (array.any() and not diagonal.any()):
+    if np.linalg.eigvalsh(scaled).min(initial=0.0) < -_ROUNDING or (
+        array.any() and not diagonal.any()
+    ):
         raise InputError(
             f"{name} is indefinite (it has the eigenvalue {np.linalg.eigvalsh(array)[0]:.3g}); it must "
             f"be positive semidefinite, such as a non-negative diagonal or a product C.T @ C"

@@ -1,6 +1,9 @@
 """The outcome of a numerical computation."""
 
+import warnings
 from enum import StrEnum
+
+from ctrlopt.errors import SolverWarning
 
 
 class Status(StrEnum):
@@ -15,3 +18,9 @@ class Status(StrEnum):
     MAX_ITERATIONS = "max_iterations"
     DIVERGED = "diverged"
     INACCURATE = "inaccurate"
+
+
+def warn_status(status: Status, message: str) -> None:
+    """Warn the caller of a public function, unless the status is solved."""
+    if status != Status.SOLVED:
+        warnings.warn(f"{status}: {message}", SolverWarning, stacklevel=3)

@@ -61,7 +61,11 @@ def random_case(rng, features, longest=15):
 
     def entries(size, low, high, missing):
         shape = (size, N) if "time_varying" in features and rng.random() < 0.5 else size
-        values = np.full(shape, rng.uniform(low, high)) if rng.random() < 0.4 else rng.uniform(low, high, shape)
+        values = (
+            np.full(shape, rng.uniform(low, high))
+            if rng.random() < 0.4
+            else rng.uniform(low, high, shape)
+        )
         return np.where(rng.random(shape) < 0.2, missing, values)
 
     rank = nx // 2 if "singular_Q" in features else None

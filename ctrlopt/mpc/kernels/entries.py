@@ -7,7 +7,13 @@ from typing import Any
 from ctrlopt.mpc.kernels.dense import add_scaled
 from ctrlopt.mpc.kernels.jit import compile_entry, kernel
 from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Signals, Terms
-from ctrlopt.mpc.kernels.optimality import AIM, measure, optimality_error, recursion_error
+from ctrlopt.mpc.kernels.optimality import (
+    AIM,
+    measure,
+    measure_inputs,
+    optimality_error,
+    recursion_error,
+)
 from ctrlopt.mpc.kernels.staircase import place, snap, warm_start
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
 from ctrlopt.problem.arrays import Array
@@ -47,6 +53,8 @@ def assess(
         warm_start(terms, point, signals.x)
     if mode == CHECK:
         place(terms, point)
+    measure_inputs(model, terms, signals, point)
+    if mode == CHECK:
         snap(terms, point, model.moves, signals.u_prev, AIM)
     recurse = mode == RECURSIONS
     sweep_forward(model, signals, point, point.states[1:] if recurse else residuals.defect)

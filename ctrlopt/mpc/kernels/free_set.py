@@ -15,7 +15,7 @@ from ctrlopt.mpc.kernels.layout import (
     Signals,
     Terms,
 )
-from ctrlopt.mpc.kernels.optimality import AIM, measure, optimality_error
+from ctrlopt.mpc.kernels.optimality import AIM, measure, measure_inputs, optimality_error
 from ctrlopt.mpc.kernels.pivoting import DONE, FAILED, NOT_FINITE, iterate, set_limits
 from ctrlopt.mpc.kernels.staircase import place, snap, warm_start
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
@@ -111,6 +111,9 @@ def solve_free_set(
     while True:
         if first and not _match_basis(terms, point, condensed, basis, window * nu, window * width):
             return FAILED
+        measure_inputs(model, terms, signals, point)
+        if not first:
+            snap(terms, point, model.moves, signals.u_prev, AIM)
         sweep_forward(model, signals, point, point.states[1:])
         read_rows(model, signals.u_prev, point.states, point.value)
         sweep_backward(model, signals, terms.center, point, point.costates)
@@ -146,4 +149,3 @@ def solve_free_set(
         if outcome != DONE:
             return outcome
         place(terms, point)
-        snap(terms, point, model.moves, signals.u_prev, AIM)

@@ -31,23 +31,42 @@ AIM = 1e-2  # the solvers work to this fraction of each allowance
 
 
 @kernel
+def measure_inputs(model: Model, terms: Terms, signals: Signals, point: Point) -> None:
+    """Set the size of the inputs in natural units, and the allowances of inputs and moves."""
+    nu, N, n = len(signals.u_prev), len(point.states) - 1, len(point.gradient)
+    value, allowance, width = point.value, point.allowance, model.moves + len(model.C)
+    inputs = 0.0
+    for j in range(nu):
+        # A signal's size is its largest so far: an unstable tail must not excuse the early steps.
+        size = abs(signals.u_prev[j]) if model.moves else 0.0
+        for k in range(N):
+            size = max(size, abs(value[k * nu + j]) + abs(terms.center[k * nu + j]))
+            allowance[k * nu + j] = TOLERANCE * size
+        inputs = max(inputs, size / terms.unit[j])
+    for i in range(n):
+        allowance[i] += 100 * ROUNDING * inputs * terms.unit[i]
+    for j in range(model.moves):
+        for k in range(N):
+            allowance[n + k * width + j] = allowance[k * nu + j]
+    point.totals[INPUT_SIZE] = inputs
+
+
+@kernel
 def measure(model: Model, terms: Terms, signals: Signals, point: Point) -> None:
-    """Set the cost and the allowances from the sizes of the point."""
-    nx, nu = model.B.shape
-    N, n = len(point.states) - 1, len(point.gradient)
+    """Set the cost and the allowances from the sizes of the point. Call `measure_inputs` first."""
+    nx, N, n = len(model.A), len(point.states) - 1, len(point.gradient)
     width, picked = model.moves + len(model.C), len(model.picks)
     value, allowance = point.value, point.allowance
 
-    cost, inputs, duals = point.totals[QUADRATIC_COST], 0.0, 0.0
+    cost, inputs, duals = point.totals[QUADRATIC_COST], point.totals[INPUT_SIZE], 0.0
     for i in range(n):
         cost += terms.weight[i] * abs(value[i] - terms.center[i])
-        inputs = max(inputs, (abs(value[i]) + abs(terms.center[i])) / terms.unit[i])
-    for j in range(model.moves):
-        inputs = max(inputs, abs(signals.u_prev[j]) / terms.unit[j])
     for i in range(n, len(value)):
         cost += terms.weight[i] * abs(value[i])
         if terms.penalty[i] < inf:
-            cost += terms.penalty[i] * abs(value[i] - clip(value[i], terms.lower[i], terms.upper[i]))
+            cost += terms.penalty[i] * abs(
+                value[i] - clip(value[i], terms.lower[i], terms.upper[i])
+            )
         duals = max(duals, abs(point.dual[i]) * terms.unit[i])
     states = 0.0
     for k in range(1, N + 1):
@@ -61,17 +80,9 @@ def measure(model: Model, terms: Terms, signals: Signals, point: Point) -> None:
         + 10 * ROUNDING * (sqrt(states) + inputs)
         + min(100 * ROUNDING * duals, 1e-6 * sqrt(abs(cost)))
     )
-    point.totals[COST], point.totals[INPUT_SIZE] = cost, inputs
+    point.totals[COST] = cost
 
-    # A signal's size is its largest so far: an unstable tail must not excuse the early steps.
     noise = 100 * ROUNDING * inputs
-    for j in range(nu):
-        size = abs(signals.u_prev[j]) if model.moves else 0.0
-        for k in range(N):
-            size = max(size, abs(value[k * nu + j]))
-            allowance[k * nu + j] = TOLERANCE * size + noise * terms.unit[j]
-            if model.moves:
-                allowance[n + k * width + j] = allowance[k * nu + j]
     for j in range(len(model.C)):
         size = 0.0
         for k in range(N + 1):
@@ -117,7 +128,9 @@ def optimality_error(terms: Terms, point: Point) -> float:
         v, y, weight = point.value[i], point.dual[i], terms.weight[i]
         lower, upper, steepest = terms.lower[i], terms.upper[i], weight + terms.penalty[i]
         kink = clip(0.0, lower, upper)
-        least = -inf if y == -steepest else lower if y <= -weight else kink if y <= weight else upper
+        least = (
+            -inf if y == -steepest else lower if y <= -weight else kink if y <= weight else upper
+        )
         most = inf if y == steepest else upper if y >= weight else kink if y >= -weight else lower
         miss = max(least - v, v - most) if abs(y) <= steepest else inf
         total += abs(v)

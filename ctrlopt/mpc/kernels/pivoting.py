@@ -42,10 +42,20 @@ def set_limits(terms: Terms, point: Point, limits: Array, start: int, stop: int)
         low, high = terms.stairs[i, q - 1], terms.stairs[i, q + 1]
         if q % 2 == 1:
             play = AIM * point.allowance[i]
-            limits[0, i], limits[1, i], limits[2, i], limits[3, i] = low - play, high + play, -inf, inf
+            limits[0, i], limits[1, i], limits[2, i], limits[3, i] = (
+                low - play,
+                high + play,
+                -inf,
+                inf,
+            )
         else:
             play = floor / terms.unit[i]
-            limits[0, i], limits[1, i], limits[2, i], limits[3, i] = -inf, inf, low - play, high + play
+            limits[0, i], limits[1, i], limits[2, i], limits[3, i] = (
+                -inf,
+                inf,
+                low - play,
+                high + play,
+            )
 
 
 @kernel

@@ -1,0 +1,89 @@
+"""``ctrlopt mpc`` and ``ctrlopt demo``."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctrlopt import plants
+from ctrlopt.errors import InfeasibleError, InputError
+from ctrlopt.files.design import DEFAULT_STEPS, DesignFile, load_design
+from ctrlopt.mpc.response import MPCResponse
+from ctrlopt.plots.canvas import check_destination, save_figure
+from ctrlopt.plots.mpc import plot_comparison
+from ctrlopt.problem.status import Status
+
+_ROWS: dict[str, Callable[[MPCResponse], str]] = {
+    "quadratic cost": lambda response: f"{response.quadratic_cost:.6g}",
+    "actuator use": lambda response: f"{response.actuator_use:.1%}",
+    "mean step": lambda response: f"{1e6 * response.step_times.mean():,.0f} us",
+    "worst step": lambda response: f"{1e6 * response.step_times.max():,.0f} us",
+    "status": lambda response: str(response.status),
+}
+
+
+def add_commands(commands: Any) -> None:
+    """Add both commands to an argument parser's subcommands."""
+    summary = "simulate a design file's controller beside the same one with l1 = 0"
+    from_file = commands.add_parser("mpc", help=summary, description=summary)
+    from_file.add_argument("file", type=Path, help="a TOML or JSON design file")
+    from_file.set_defaults(run=_run_file)
+    summary = "the same for a built-in spacecraft rendezvous"
+    demo = commands.add_parser("demo", help=summary, description=summary)
+    demo.set_defaults(run=lambda options: _compare(demo_design(), "rendezvous", options))
+    for parser in (from_file, demo):
+        parser.add_argument(
+            "--steps",
+            type=int,
+            help=f"steps to simulate (default: the design's, or {DEFAULT_STEPS})",
+        )
+        parser.add_argument(
+            "--figure",
+            type=Path,
+            help="where to save the figure (default: NAME.png in this folder)",
+        )
+
+
+def demo_design() -> DesignFile:
+    """Return a chaser that closes on its target from 1 km behind, in metres and seconds."""
+    options = {"Q": [1e-4, 1e-4, 1e-4, 1, 1, 1], "R": 1e3, "horizon": 40, "l1": 1500.0}
+    options |= {"u_min": -0.02, "u_max": 0.02}
+    scenario = {"x0": [100.0, -1000.0, 200.0, 0.0, 0.0, 0.0], "steps": 80}
+    return DesignFile("Spacecraft rendezvous", plants.rendezvous(dt=20.0), options, scenario)
+
+
+def _run_file(options: argparse.Namespace) -> int:
+    return _compare(load_design(options.file), options.file.stem, options)
+
+
+def _compare(design: DesignFile, stem: str, options: argparse.Namespace) -> int:
+    path = options.figure or Path(f"{stem}.png")
+    check_destination(path)
+    scenario = design.scenario | ({} if options.steps is None else {"steps": options.steps})
+    try:
+        sparse = design.controller().simulate(**scenario)
+    except InputError as error:
+        raise InputError(f"{getattr(options, 'file', stem)}: {error}") from None
+    weight = np.unique(np.asarray(design.options.get("l1", 0.0), dtype=float))
+    name = f"l1 = {weight[0]:g}" if len(weight) == 1 and weight[0] else "as designed"
+    responses = {name: sparse}
+    try:
+        responses["l1 = 0"] = design.controller(l1=0.0).simulate(**scenario)
+    except InfeasibleError as error:
+        print(f"ctrlopt: no comparison with l1 = 0: {error}", file=sys.stderr)
+
+    print(
+        f"{design.name}: {design.plant.nstates} states, {design.plant.ninputs} inputs, "
+        f"horizon {design.options['horizon']}, {scenario['steps']} steps\n"
+    )
+    print(" " * 14 + "".join(f"{name:>16}" for name in responses))
+    for label, cell in _ROWS.items():
+        print(f"{label:<14}" + "".join(f"{cell(response):>16}" for response in responses.values()))
+    save_figure(plot_comparison(design.name, responses), path)
+    print(f"\nfigure saved as {path}")
+    if sparse.status != Status.SOLVED:
+        print(f"ctrlopt: {sparse.status}: {sparse.message}", file=sys.stderr)
+    return int(sparse.status != Status.SOLVED)

@@ -1,0 +1,72 @@
+"""Read a TOML or JSON file into a table, whatever editor saved it."""
+
+import codecs
+import json
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ctrlopt.errors import InputError
+
+MAX_BYTES = 256 * 2**20
+
+# UTF-32's little-endian mark begins with UTF-16's, so it must come first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """Return a file's text with Unix line ends, decoded as its first bytes say."""
+    try:
+        with path.open("rb") as file:
+            data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
+        if max(len(data), path.stat().st_size) > MAX_BYTES:
+            raise InputError(f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB")
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror or error}") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:2].count(0) == 1:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"line {line} is not Unicode text; save the file as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    """Return the top-level table of a ``.toml`` or ``.json`` file."""
+    kind = path.suffix.lower()
+    if kind not in (".toml", ".json"):
+        raise InputError("the file's name must end in .toml or .json")
+    text = read_text(path)
+    try:
+        table = (
+            tomllib.loads(text) if kind == ".toml" else json.loads(text, object_pairs_hook=_unique)
+        )
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        hint = (
+            "; TOML has no null, so write inf or -inf" if kind == ".toml" and "null" in text else ""
+        )
+        raise InputError(f"not valid {kind[1:].upper()}: {error}{hint}") from None
+    if not isinstance(table, dict):
+        raise InputError(
+            f"the file must hold one table of keys and values; got {type(table).__name__}"
+        )
+    return table
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise InputError(f"the key {key!r} appears twice; keep one")
+        table[key] = value
+    return table

@@ -1,0 +1,77 @@
+"""The result of a closed-loop simulation."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+from numpy.typing import NDArray
+
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.status import Status
+
+
+class MPCResponse(ct.TimeResponseData):  # type: ignore[misc]
+    """A `control.TimeResponseData` of the plant under MPC, with the controller's record.
+
+    The last sample's input is the one that the controller would apply next. The totals leave it out.
+
+    Attributes
+    ----------
+    cost : float
+        The sum of the controller's stage cost over the applied steps.
+    quadratic_cost : float
+        The Q, R and R_du part of that, by which designs with different ℓ1 weights compare.
+    in_use : (nu, time) bool array
+        Where each input differs from its reference.
+    step_times : (time,) array
+        The seconds that each step took.
+    statuses : tuple of Status
+        The outcome of each step.
+    status : Status
+        Solved if every step was; else the first other outcome, or diverged if the run ended early.
+    message : str
+        Unless solved, the cause.
+    """
+
+    cost: float
+    quadratic_cost: float
+    in_use: NDArray[np.bool_]
+    step_times: Array
+    statuses: tuple[Status, ...]
+    status: Status
+    message: str
+    _timed: bool
+    _applied: int
+
+    @property
+    def actuator_use(self) -> float:
+        """The fraction of the applied inputs that differ from their reference."""
+        return float(self.in_use[:, : self._applied].mean())
+
+    def __repr__(self) -> str:
+        return (
+            f"<MPCResponse: {self.status}, {self._applied} steps, cost {self.cost:.6g}, "
+            f"actuators in use {self.actuator_use:.1%}>"
+        )
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the states, the inputs and when each actuator is in use; return the three axes.
+
+        `ax` is three axes to draw on, or one whose place they take. With `options`, it is
+        `control.time_response_plot` instead.
+        """
+        if options:
+            return super().plot(ax=ax, **options)
+        from ctrlopt.plots.mpc import plot_trajectory
+
+        steps = len(self.time) - 1
+        return plot_trajectory(
+            np.asarray(self.time),
+            np.asarray(self.x),
+            np.asarray(self.u)[:, :steps],
+            self.in_use[:, :steps],
+            self.state_labels,
+            self.input_labels,
+            timed=self._timed,
+            ax=ax,
+        )

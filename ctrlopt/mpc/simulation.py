@@ -1,0 +1,201 @@
+"""Closed-loop simulation."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ctrlopt.errors import InfeasibleError, InputError
+from ctrlopt.mpc.design import Design, discrete_plant, require_memory
+from ctrlopt.mpc.plan import Plan
+from ctrlopt.mpc.response import MPCResponse
+from ctrlopt.mpc.runner import Runner, as_input, preview
+from ctrlopt.problem.arrays import Array, as_array, as_count, as_signal, as_vector
+from ctrlopt.problem.status import Status
+from ctrlopt.problem.systems import Plant
+from ctrlopt.progress import progress
+
+_DIVERGED = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """What a controller meets in one run. Time is the first axis, and the noise is drawn."""
+
+    plant: Plant | ct.NonlinearIOSystem
+    x0: Array
+    steps: int
+    u_prev: Array
+    x_ref: Array  # these three reach a horizon past the last sample
+    u_ref: Array
+    disturbance: Array
+    noise: Array
+    measurement_noise: Array
+
+    def signals(self, k: int, horizon: int) -> tuple[Array | None, Array | None, Array | None]:
+        """Return x_ref, u_ref and the disturbance as the controller previews them at step k."""
+        x_ref, u_ref, disturbance = (
+            _simplest(signal[k : k + horizon + 1])
+            for signal in (self.x_ref, self.u_ref, self.disturbance)
+        )
+        return x_ref, u_ref, disturbance
+
+
+def _simplest(window: Array) -> Array | None:
+    if (window != window[0]).any():
+        return window.T
+    return window[0] if window[0].any() else None
+
+
+def make_scenario(
+    design: Design,
+    x0: Any,
+    steps: Any,
+    x_ref: Any = None,
+    u_ref: Any = None,
+    u_prev: Any = None,
+    *,
+    disturbance: Any = None,
+    noise: Any = None,
+    measurement_noise: Any = None,
+    plant: Any = None,
+    seed: Any = 0,
+) -> Scenario:
+    """Check the arguments of `SparseMPC.simulate`."""
+    nx, nu = design.plant.B.shape
+    steps = as_count("steps", steps)
+    require_memory("steps", steps, 8 * (10 * nx + 6 * nu + 8))
+    span = steps + design.horizon + 1
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number or a Generator; got {seed!r}") from None
+    return Scenario(
+        plant=design.plant if plant is None else _true_plant(plant, design.plant),
+        x0=as_vector("x0", x0, nx),
+        steps=steps,
+        u_prev=as_input("u_prev", 0.0 if u_prev is None else u_prev, nu),
+        x_ref=preview("x_ref", x_ref, nx, span),
+        u_ref=preview("u_ref", u_ref, nu, span),
+        disturbance=preview("disturbance", disturbance, nx, span),
+        noise=_noise("noise", noise, nx, steps, rng),
+        measurement_noise=_noise("measurement_noise", measurement_noise, nx, steps, rng),
+    )
+
+
+def _true_plant(plant: Any, model: Plant) -> Plant | ct.NonlinearIOSystem:
+    if isinstance(plant, ct.StateSpace) or not isinstance(plant, ct.NonlinearIOSystem):
+        plant = discrete_plant("plant", plant)
+    if (plant.nstates, plant.ninputs) != (model.nstates, model.ninputs):
+        raise InputError(
+            f"plant must have the model's {model.nstates} states and {model.ninputs} inputs; "
+            f"it has {plant.nstates} and {plant.ninputs}"
+        )
+    if not plant.dt or not (
+        plant.dt is True or model.dt is True or np.isclose(plant.dt, model.dt, atol=0)
+    ):
+        raise InputError(f"plant must have the model's sample time, {model.dt}; it has {plant.dt}")
+    return plant
+
+
+def _noise(name: str, value: Any, size: int, steps: int, rng: np.random.Generator) -> Array:
+    samples = steps + 1
+    if value is None:
+        return np.zeros((samples, size))
+    array = as_array(name, value)
+    if array.ndim == 2 and array.shape[0] == size and array.shape[1] >= steps:
+        return np.vstack([array.T, np.zeros(size)])[:samples]
+    deviation = as_signal(name, array, size)
+    if deviation.shape[1] > 1 or deviation.min() < 0:
+        raise InputError(
+            f"{name} must be standard deviations, which are not negative, or a ({size}, {steps}) "
+            f"array of samples; got shape {array.shape} with least entry {array.min():g}"
+        )
+    return rng.standard_normal((samples, size)) * deviation.T
+
+
+def run(design: Design, scenario: Scenario) -> MPCResponse:
+    """Simulate a scenario with a new controller, without a warning."""
+    runner, plant, dt = Runner(design), scenario.plant, float(design.plant.dt)
+    runner.last_input[...] = scenario.u_prev
+    record = _Record(design, scenario)
+    x = scenario.x0
+    for k in progress(range(scenario.steps + 1), "simulating"):
+        x_ref, u_ref, disturbance = scenario.signals(k, design.horizon)
+        seen = x + scenario.measurement_noise[k]
+        start = time.perf_counter()
+        try:
+            u, unsolved = runner.conclude(runner.attempt(seen, x_ref, u_ref, None, disturbance))
+        except InfeasibleError as cause:
+            error = InfeasibleError(f"at sample {k} of the simulation, the problem is {cause}")
+            error.response = record.response(Status.INFEASIBLE, str(error)) if k else None
+            raise error from None
+        elapsed = time.perf_counter() - start
+        if isinstance(plant, Plant):
+            following, y = plant.A @ x + plant.B @ u, plant.C @ x + plant.D @ u
+        else:
+            following, y = (np.ravel(f(k * dt, x, u)) for f in (plant.dynamics, plant.output))
+        record.add(x, u, y, elapsed, unsolved)
+        x = following + scenario.disturbance[k] + scenario.noise[k]
+        if k < scenario.steps and not np.abs(x).max() < _DIVERGED:
+            message = f"the state passed {_DIVERGED:g} after sample {k}, where the response ends"
+            return record.response(Status.DIVERGED, message)
+    return record.response()
+
+
+class _Record:
+    """The samples of a run so far."""
+
+    def __init__(self, design: Design, scenario: Scenario) -> None:
+        self.design, self.scenario = design, scenario
+        self.samples: list[tuple[Array, Array, Array, float]] = []
+        self.statuses: list[Status] = []
+        self.first_unsolved: Plan | None = None
+
+    def add(self, x: Array, u: Array, y: Array, elapsed: float, unsolved: Plan | None) -> None:
+        self.samples.append((x, u, y, elapsed))
+        self.statuses.append(unsolved.status if unsolved else Status.SOLVED)
+        self.first_unsolved = self.first_unsolved or unsolved
+
+    def response(self, status: Status = Status.SOLVED, message: str = "") -> MPCResponse:
+        design, scenario, count = self.design, self.scenario, len(self.samples)
+        x, u, y, elapsed = (np.array(column) for column in zip(*self.samples, strict=True))
+        response = MPCResponse(
+            np.arange(count) * float(design.plant.dt),
+            y.T,
+            x.T,
+            u.T,
+            issiso=False,
+            squeeze=False,
+            output_labels=scenario.plant.output_labels,
+            state_labels=design.plant.state_labels,
+            input_labels=design.plant.input_labels,
+            success=status == Status.SOLVED,
+        )
+        if status == Status.SOLVED and (plan := self.first_unsolved):
+            unsolved = count - self.statuses.count(Status.SOLVED)
+            status = plan.status
+            message = f"{unsolved} of {count} steps were not solved; the first: {plan.message}"
+        applied = min(count, scenario.steps)
+        response.quadratic_cost, response.cost = self._costs(x, u[:applied])
+        response.in_use = (u != scenario.u_ref[:count]).T
+        response.step_times, response.statuses = elapsed, tuple(self.statuses)
+        response.status, response.message = status, message
+        response._timed, response._applied = design.plant.dt is not True, applied
+        return response
+
+    def _costs(self, x: Array, u: Array) -> tuple[float, float]:
+        """Return the quadratic and the whole cost, by the weights of the horizon's first stage."""
+        design, scenario, steps = self.design, self.scenario, len(u)
+        e, v = x[:steps] - scenario.x_ref[:steps], u - scenario.u_ref[:steps]
+        du = np.diff(u, axis=0, prepend=scenario.u_prev[np.newaxis])
+        pairs = ((e, design.Q), (v, design.R), (du, design.R_du))
+        quadratic = sum(((signal @ W[0]) * signal).sum() for signal, W in pairs)
+        cost = quadratic + (np.abs(v) @ design.l1[0] + np.abs(du) @ design.l1_du[0]).sum()
+        if design.soft < np.inf:
+            for name, signal in (("x", x[1:]), ("y", x[1:] @ design.plant.C.T)):
+                lower, upper = design.bounds[name]
+                cost += design.soft * np.abs(signal - np.clip(signal, lower[0], upper[0])).sum()
+        return float(quadratic), float(cost)

@@ -1,0 +1,66 @@
+"""What the figures share: axes, text and files."""
+
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from ctrlopt.errors import InputError
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading a user's name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def single_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+    """Return `ax`, or the axes of a new figure."""
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def stacked_axes(ax: Any, heights: list[float], size: tuple[float, float]) -> Any:
+    """Return a column of axes: those given, or new ones in a new figure or in the place of `ax`."""
+    if ax is None:
+        figure = plt.figure(figsize=size, layout="constrained")
+        return figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    axes = np.ravel(ax)
+    if len(axes) == len(heights):
+        return axes
+    if len(axes) != 1 or axes[0].get_subplotspec() is None:
+        raise InputError(f"ax must be {len(heights)} axes or one subplot; got {len(axes)}")
+    grid = axes[0].get_subplotspec().subgridspec(len(heights), 1, height_ratios=heights)
+    axes[0].set_axis_off()
+    return grid.subplots(sharex=True)
+
+
+def offscreen_figure(size: tuple[float, float]) -> Figure:
+    """Return a figure that needs no display and that pyplot does not keep."""
+    return Figure(figsize=size, layout="constrained")
+
+
+def check_destination(path: Path) -> None:
+    """Refuse, before any work is done, a path that a figure cannot be saved to."""
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"cannot save a figure as {path}; end the name in .png, .pdf or .svg")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot save {path}: the folder {path.parent} does not exist")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """Write a figure whole or not at all."""
+    check_destination(path)
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        draft.write_bytes(image.getvalue())
+        draft.replace(path)
+    except OSError as error:
+        if draft.exists():
+            draft.unlink()
+        raise InputError(f"cannot save {path}: {error.strerror}; choose another path") from None

@@ -1,0 +1,122 @@
+"""Figures of MPC plans, closed loops and sweeps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from numpy.typing import NDArray
+
+from ctrlopt.plots.canvas import offscreen_figure, plain, single_axes, stacked_axes
+from ctrlopt.problem.arrays import Array
+
+_MOST_LABELS = 16
+_STYLES = ("-", "--", ":", "-.")
+
+
+def _heights(inputs: int) -> list[float]:
+    return [2.4, 2.4, 0.5 + 0.2 * min(inputs, _MOST_LABELS)]
+
+
+def _style(i: int) -> dict[str, Any]:
+    return {"color": f"C{i % 10}", "linestyle": _STYLES[i // 10 % len(_STYLES)], "linewidth": 1.3}
+
+
+def plot_trajectory(
+    time: Array,
+    states: Array,
+    inputs: Array,
+    in_use: NDArray[np.bool_],
+    state_labels: Sequence[str],
+    input_labels: Sequence[str],
+    *,
+    timed: bool,
+    ax: Any = None,
+) -> Any:
+    """Draw states, held inputs, and a bar for each stretch in which an actuator is in use."""
+    heights = _heights(len(inputs))
+    axes = top, middle, bottom = stacked_axes(ax, heights, (8.5, sum(heights) + 0.6))
+    state_lines = [top.plot(time, row, **_style(i))[0] for i, row in enumerate(states)]
+    input_lines = [
+        middle.stairs(row, time, baseline=None, **_style(j)) for j, row in enumerate(inputs)
+    ]
+    for panel, lines, labels, title in (
+        (top, state_lines, state_labels, "states"),
+        (middle, input_lines, input_labels, "inputs"),
+    ):
+        panel.set_ylabel(title)
+        panel.grid(alpha=0.3)
+        panel.use_sticky_edges = False
+        if len(labels) <= _MOST_LABELS:
+            names = [plain(label) for label in labels]
+            size = "small" if len(labels) <= 10 else "xx-small"
+            panel.legend(
+                lines,
+                names,
+                loc="center left",
+                bbox_to_anchor=(1, 0.5),
+                fontsize=size,
+                frameon=False,
+            )
+
+    for j, row in enumerate(in_use & np.isfinite(inputs)):
+        edges = time[np.flatnonzero(np.diff(row, prepend=False, append=False))].reshape(-1, 2)
+        spans = [(start, end - start) for start, end in edges]
+        bottom.broken_barh(spans, (j - 0.35, 0.7), color=_style(j)["color"], linewidth=0.3)
+    shown = range(0, len(inputs), -(-len(inputs) // _MOST_LABELS))
+    bottom.set_yticks(shown, [plain(input_labels[j]) for j in shown], fontsize="small")
+    bottom.set(ylim=(len(inputs) - 0.4, -0.6), xlabel="time" if timed else "step")
+    bottom.set_title("actuators in use", fontsize="medium", loc="left")
+    if len(time) > 1:
+        bottom.set_xlim(time[0], time[-1])
+    return axes
+
+
+def plot_comparison(title: str, responses: dict[str, Any]) -> Figure:
+    """Draw closed loops side by side, each under its name and on the same scales."""
+    heights = _heights(max(response.ninputs for response in responses.values()))
+    figure = offscreen_figure((3 + 4.5 * len(responses), sum(heights) + 1.2))
+    grid = figure.subplots(
+        3, len(responses), sharex=True, sharey="row", height_ratios=heights, squeeze=False
+    )
+    for axes, (name, response) in zip(grid.T, responses.items(), strict=True):
+        response.plot(axes)
+        axes[0].set_title(plain(name))
+        axes[2].set_title(
+            f"actuators in use: {response.actuator_use:.0%}", fontsize="medium", loc="left"
+        )
+    for panel in grid[:2, :-1].flat:
+        if panel.get_legend():
+            panel.get_legend().remove()
+    for panel in grid[:2, 1:].flat:
+        panel.set_ylabel("")
+    figure.suptitle(plain(title))
+    return figure
+
+
+def plot_sweep(weights: Array, use: Array, cost: Array, ax: Any = None) -> Any:
+    """Draw cost against actuator use, with the weight beside each point that has room for it."""
+    ax = single_axes(ax)
+    order = [i for i in np.argsort(weights) if np.isfinite(cost[i])]
+    ax.plot(use[order], cost[order], "o-")
+    ax.set(xlabel="actuator use", ylabel="quadratic cost", title="Cost against use, by ℓ1 weight")
+    ax.xaxis.set_major_formatter(PercentFormatter(1.0))
+    if order and cost[order].max() > 20 * cost[order].min() > 0:
+        ax.set_yscale("log")
+    ax.margins(0.1)
+    ax.grid(alpha=0.3)
+    ax.autoscale_view()
+    last = np.full(2, np.inf)
+    for i in order:
+        place = (ax.transData + ax.transAxes.inverted()).transform((use[i], cost[i]))
+        if (np.abs(place - last) > (0.1, 0.05)).any():
+            ax.annotate(
+                f"{weights[i]:.3g}",
+                (use[i], cost[i]),
+                (5, 5),
+                textcoords="offset points",
+                fontsize="small",
+            )
+            last = place
+    return ax
