@@ -67,7 +67,7 @@ def published(path):
     design = co.load_design(path)
     x0, x_ref = np.array(design.scenario["x0"]), design.scenario.get("x_ref")
     x_ref = None if x_ref is None else np.array(x_ref)
-    swing = np.ptp(design.controller().simulate(x0, EPISODE_STEPS, x_ref).states, axis=1)
+    swing = np.ptp(design.controller().simulate(x0, EPISODE_STEPS, x_ref).x, axis=1)
 
     def start(rng):
         return x0 * rng.uniform(0.8, 1.2, len(x0))
@@ -114,7 +114,9 @@ def replay(build, loop, seconds, limit=np.inf):
 
 
 def time_ours(loop):
-    return replay(lambda: co.SparseMPC(loop.plant, **loop.options), loop, [loop.x_ref] * len(loop.states))
+    return replay(
+        lambda: co.SparseMPC(loop.plant, **loop.options), loop, [loop.x_ref] * len(loop.states)
+    )
 
 
 def compare(loop):
@@ -136,7 +138,9 @@ def compare(loop):
             continue
         difference = np.abs((timing.inputs - ours.inputs) / span).max()
         agrees = difference <= AGREEMENT
-        show(peer.__name__, timing, f"differs by {difference:.0e}{'' if agrees else ' (DISAGREES)'}")
+        show(
+            peer.__name__, timing, f"differs by {difference:.0e}{'' if agrees else ' (DISAGREES)'}"
+        )
         peers.append(timing)
         agreed |= agrees
     if not agreed:
@@ -188,9 +192,15 @@ def main():
     options = parser.parse_args()
     if "published" in options.groups:
         paths = [path for path in sorted(MODELS.glob("*.toml")) if path.stem not in NOT_PUBLISHED]
-        summarise("published plants", (published(path) for path in paths if options.only in path.stem))
+        summarise(
+            "published plants", (published(path) for path in paths if options.only in path.stem)
+        )
     if "chains" in options.groups:
-        loops = (chain(*size, bounded) for size in ((6, 20), (6, 200), (15, 30)) for bounded in (False, True))
+        loops = (
+            chain(*size, bounded)
+            for size in ((6, 20), (6, 200), (15, 30))
+            for bounded in (False, True)
+        )
         summarise("mass chains", (loop for loop in loops if options.only in loop.name))
     if "long" in options.groups:
         long_horizons()

@@ -27,11 +27,15 @@ class SplitProblem:
 
         def bounds(name, size):
             sides = ((f"{name}_min", -np.inf), (f"{name}_max", np.inf))
-            return [np.broadcast_to(options.get(key, none), size).astype(float) for key, none in sides]
+            return [
+                np.broadcast_to(options.get(key, none), size).astype(float) for key, none in sides
+            ]
 
         self.Q, R = matrix("Q", nx), matrix("R", nu)
         has_Qf = options.get("Qf") is not None
-        self.Qf = matrix("Qf", nx) if has_Qf else scipy.linalg.solve_discrete_are(self.A, B, self.Q, R)
+        self.Qf = (
+            matrix("Qf", nx) if has_Qf else scipy.linalg.solve_discrete_are(self.A, B, self.Q, R)
+        )
         self.net = np.hstack([np.eye(nu), -np.eye(nu)])
         self.B, self.R = B @ self.net, np.diag(np.tile(np.diag(R), 2))
         self.slope = np.tile(np.broadcast_to(options["l1"], nu), 2).astype(float)
@@ -57,15 +61,25 @@ class SplitProblem:
         q = np.concatenate([v for Q in weights for v in (self.slope, -2 * Q @ self.x_ref)])
 
         def chain(now, before):
-            M = sparse.csc_matrix(sparse.kron(sparse.eye(N), now) + sparse.kron(sparse.eye(N, k=-1), before))
+            M = sparse.csc_matrix(
+                sparse.kron(sparse.eye(N), now) + sparse.kron(sparse.eye(N, k=-1), before)
+            )
             M.eliminate_zeros()
             return M
 
         dynamics = chain(np.hstack([-self.B, np.eye(nx)]), np.hstack([np.zeros((nx, nz)), -self.A]))
         net = self.net[: self.moves]
-        rows = chain(scipy.linalg.block_diag(net, self.C), scipy.linalg.block_diag(-net, 0 * self.C))
-        row_bounds = np.tile(np.r_[self.du_min, self.y_min], N), np.tile(np.r_[self.du_max, self.y_max], N)
-        bounds = np.tile(np.r_[np.zeros(nz), self.x_min], N), np.tile(np.r_[self.z_max, self.x_max], N)
+        rows = chain(
+            scipy.linalg.block_diag(net, self.C), scipy.linalg.block_diag(-net, 0 * self.C)
+        )
+        row_bounds = (
+            np.tile(np.r_[self.du_min, self.y_min], N),
+            np.tile(np.r_[self.du_max, self.y_max], N),
+        )
+        bounds = (
+            np.tile(np.r_[np.zeros(nz), self.x_min], N),
+            np.tile(np.r_[self.z_max, self.x_max], N),
+        )
         return sparse.csc_matrix(sparse.triu(P)), q, dynamics, rows, row_bounds, bounds
 
 
@@ -81,7 +95,9 @@ class DAQP:
             if k:
                 forced[k] = problem.A @ forced[k - 1]
             forced[k, :, k * nz : (k + 1) * nz] = problem.B
-        weighted = (2 * np.array([problem.Q] * (N - 1) + [problem.Qf]) @ forced).reshape(N * nx, -1).T
+        weighted = (
+            (2 * np.array([problem.Q] * (N - 1) + [problem.Qf]) @ forced).reshape(N * nx, -1).T
+        )
         H = weighted @ forced.reshape(N * nx, -1) + 2 * np.kron(np.eye(N), problem.R)
         self.gain = weighted @ free.reshape(N * nx, nx)
         self.offset = np.tile(problem.slope, N) - weighted @ np.tile(problem.x_ref, N)
@@ -102,7 +118,10 @@ class DAQP:
         ).clip(-1e30, 1e30)
         self.current = self.bounds.copy()
         self.upper, self.lower = self.current
-        self.first_move, self.outputs = slice(N * nz, N * nz + self.moves), slice(N * nz + len(moves), None)
+        self.first_move, self.outputs = (
+            slice(N * nz, N * nz + self.moves),
+            slice(N * nz + len(moves), None),
+        )
         self.model = daqp.Model()
         self.model.settings = {"iter_limit": 100_000}
         self.model.setup((H + H.T) / 2, self.offset, rows, self.upper, self.lower)
@@ -111,9 +130,13 @@ class DAQP:
         if self.moves:
             self.current[:, self.first_move] = self.bounds[:, self.first_move] + u_prev
         if len(self.drift):
-            np.subtract(self.bounds[:, self.outputs], self.drift.dot(x), out=self.current[:, self.outputs])
+            np.subtract(
+                self.bounds[:, self.outputs], self.drift.dot(x), out=self.current[:, self.outputs]
+            )
         if self.moves or len(self.drift):
-            self.model.update(f=self.gain.dot(x) + self.offset, bupper=self.upper, blower=self.lower)
+            self.model.update(
+                f=self.gain.dot(x) + self.offset, bupper=self.upper, blower=self.lower
+            )
         else:
             self.model.update(f=self.gain.dot(x) + self.offset)
         z = self.model.solve()[0]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ctrlopt.mpc.horizon import Horizon
-from ctrlopt.mpc.kernels import entries
 from ctrlopt.mpc.kernels.free_set import solve_free_set
+from ctrlopt.mpc.kernels.jit import bind
 from ctrlopt.mpc.kernels.layout import Basis, Condensed, Pivoting
 from ctrlopt.problem.arrays import Array
 
@@ -104,7 +104,7 @@ class FreeSet:
         # any cycle among degenerate working sets.
         order = horizon.nx + horizon.nu + horizon.model.moves
         work = 4e7 + horizon.N * (2e5 + 100.0 * order**2 * (order + horizon.width))
-        self.solve = entries.bind(
+        self.solve = bind(
             solve_free_set,
             horizon.model,
             horizon.terms,

@@ -67,7 +67,6 @@ def _relax(horizon: Horizon, steps: int) -> Horizon:
         model._replace(Q=0 * model.Q[-2:], R=0 * model.R[:1], R_du=0 * model.R_du[:1]),
         terms,
         Signals(signals.x, signals.x_ref[: steps + 1], signals.u_prev, signals.disturbance[:steps]),
-        horizon.reach,
     )
 
 
@@ -125,7 +124,8 @@ def _separates(relaxed: Horizon) -> bool:
     # What is left over would close the margin only at a point this many times the usual size.
     size = max(_size(relaxed), min(point.totals[INPUT_SIZE], 1e3 * _size(relaxed)))
     states = (
-        np.minimum(np.abs(point.states[1:]), 1e3 * np.abs(signals.x).max()) + size * relaxed.reach
+        np.minimum(np.abs(point.states[1:]), 1e3 * np.abs(signals.x).max())
+        + size * relaxed.model.reach
     )
     leftover = size * (np.abs(y) * terms.unit)[~bounded].sum()
     leftover += (np.abs(relaxed.residuals.mismatch[1:]) * states).sum()

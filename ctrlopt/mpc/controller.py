@@ -6,15 +6,15 @@ import control as ct
 from numpy.typing import ArrayLike
 
 from ctrlopt.mpc.design import Design, make_design
-from ctrlopt.mpc.plan import Plan
-from ctrlopt.mpc.runner import Runner
 from ctrlopt.mpc.iosystem import as_iosystem
+from ctrlopt.mpc.plan import Plan
 from ctrlopt.mpc.response import MPCResponse
+from ctrlopt.mpc.runner import Runner
 from ctrlopt.mpc.simulation import make_scenario, run
 from ctrlopt.mpc.sweep import L1Sweep, sweep_l1
 from ctrlopt.mpc.threshold import l1_max
-from ctrlopt.problem.status import warn_status
 from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.status import warn_status
 
 
 class SparseMPC:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ctrlopt.mpc.design import Design
-from ctrlopt.mpc.kernels import entries
+from ctrlopt.mpc.kernels import assessment
+from ctrlopt.mpc.kernels.jit import bind
 from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Signals, Terms
 from ctrlopt.mpc.kernels.staircase import build_stairs
 from ctrlopt.mpc.units import natural_units
@@ -25,8 +26,8 @@ class Horizon:
         Call it after a change to `u_ref`.
     """
 
-    def __init__(self, model: Model, terms: Terms, signals: Signals, reach: Array) -> None:
-        self.model, self.terms, self.signals, self.reach = model, terms, signals, reach
+    def __init__(self, model: Model, terms: Terms, signals: Signals) -> None:
+        self.model, self.terms, self.signals = model, terms, signals
         self.N = N = len(signals.disturbance)
         self.nx, self.nu = nx, nu = model.B.shape
         self.n = n = N * nu
@@ -47,13 +48,13 @@ class Horizon:
         self.inputs = self.inputs_of(point.value)
         self.u_ref = self.inputs_of(terms.center)
 
-        data = (model, terms, signals, point, self.residuals, reach)
-        self.recurse = entries.bind(entries.assess, *data, entries.RECURSIONS)
-        self.find_residuals = entries.bind(entries.assess, *data, entries.RESIDUALS)
-        self.check = entries.bind(entries.assess, *data, entries.CHECK)
-        self.warm_start = entries.bind(entries.assess, *data, entries.WARM_START)
-        self.move_references = entries.bind(build_stairs, terms, n)
-        entries.bind(build_stairs, terms, count)()
+        data = (model, terms, signals, point, self.residuals)
+        self.recurse = bind(assessment.assess, *data, assessment.RECURSIONS)
+        self.find_residuals = bind(assessment.assess, *data, assessment.RESIDUALS)
+        self.check = bind(assessment.assess, *data, assessment.CHECK)
+        self.warm_start = bind(assessment.assess, *data, assessment.WARM_START)
+        self.move_references = bind(build_stairs, terms, n)
+        bind(build_stairs, terms, count)()
 
     def inputs_of(self, array: Array) -> Array:
         """Return the inputs' part of an array over the terms, as an (N, nu) view."""
@@ -141,11 +142,12 @@ def lay_out(design: Design) -> Horizon:
         Q=np.concatenate([design.Q, design.Qf[np.newaxis]]).copy(),
         R=design.R.copy(),
         R_du=design.R_du.copy(),
+        reach=units.reach,
         diagonal=all(_diagonal(W) for W in (design.Q, design.R, design.R_du)),
         moves=moves,
     )
     signals = Signals(np.zeros(nx), np.zeros((N + 1, nx)), np.zeros(nu), np.zeros((N, nx)))
-    return Horizon(model, terms, signals, units.reach)
+    return Horizon(model, terms, signals)
 
 
 def _diagonal(stack: Array) -> bool:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ctrlopt.mpc.horizon import Horizon
-from ctrlopt.mpc.kernels import entries, riccati
+from ctrlopt.mpc.kernels import riccati
+from ctrlopt.mpc.kernels.jit import bind
 from ctrlopt.mpc.kernels.layout import Riccati
 from ctrlopt.problem.arrays import Array
 
@@ -33,8 +34,8 @@ class NewtonSystem:
             state_step=np.zeros((N + 1, nx)),
             costate_step=np.zeros((N + 1, nx)),
         )
-        self._factor = entries.bind(riccati.factor, model, arrays)
-        self._solve = entries.bind(riccati.solve, model, horizon.point, horizon.residuals, arrays)
+        self._factor = bind(riccati.factor, model, arrays)
+        self._solve = bind(riccati.solve, model, horizon.point, horizon.residuals, arrays)
         self._input_curvature = horizon.terms.unit[: horizon.n] ** -2
 
     def factor(self, weight: Array, proximal: float) -> None:

@@ -43,12 +43,12 @@ class Runner:
         unchecked and the kernel looks for NaN in them before it changes anything.
         """
         shape = self._x.shape
-        if type(x) is not np.ndarray or x.dtype is not _FLOAT or x.shape != shape:
+        if not isinstance(x, np.ndarray) or x.dtype != _FLOAT or x.shape != shape:
             x = as_vector("x", x, len(self._x))
         self._x[...] = x
         if x_ref is not None or self._has_x_ref:
             self._has_x_ref = True
-            if type(x_ref) is np.ndarray and x_ref.dtype is _FLOAT and x_ref.shape == shape:
+            if isinstance(x_ref, np.ndarray) and x_ref.dtype == _FLOAT and x_ref.shape == shape:
                 self._x_ref[...] = x_ref
             else:
                 self._x_ref[...] = preview("x_ref", x_ref, *self._x_ref.shape[::-1])

@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import register_jitable
+
+from ctrlopt.mpc.kernels.tables import TableType, tabulate
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -46,6 +49,7 @@ class _Announcement(event.Listener):  # type: ignore[misc]
 
 
 _ANNOUNCEMENT = _Announcement()
+_COMPILED: dict[Callable[..., Any], Any] = {}
 
 
 @functools.cache
@@ -54,32 +58,36 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
-def compile_entry(function: Callable[..., Any], example: Sequence[Any]) -> Callable[..., Any]:
-    """Compile a kernel for arguments of the same types as `example`.
-
-    The result takes its arguments as one tuple and skips numba's dispatch, which costs more than
-    a small solve. It can therefore never compile again, and it does not check the arrays' types.
-    """
-    digest = _source_digest()
-
-    # numba notices edits only to the entry's own file, but it keys its cache on closed-over values.
-    def entry(arguments: Any) -> Any:
-        _ = digest
-        return function(*arguments)
-
-    entry.__qualname__ = function.__name__
-    signature = (numba.typeof(tuple(example)),)
+def _compile(function: Callable[..., Any], argument_types: Sequence[Any]) -> Any:
+    signature, options = tuple(argument_types), _OPTIONS | {"fastmath": {"contract"}}
     with event.install_listener("numba:compile", _ANNOUNCEMENT):
-        dispatcher = numba.njit(**_OPTIONS)(entry)
+        dispatcher = numba.njit(**options)(function)
         # An unwritable, full or damaged cache fails in many ways, and none of them matters.
         with contextlib.suppress(Exception):
             dispatcher.enable_caching()
             dispatcher.compile(signature)
         if not dispatcher.signatures:
-            dispatcher = numba.njit(**_OPTIONS)(entry)
-        compiled: Callable[..., Any] = dispatcher.compile(signature)
-    _KEEP_ALIVE.append(dispatcher)
-    return compiled
+            dispatcher = numba.njit(**options)(function)
+            dispatcher.compile(signature)
+    return dispatcher.overloads[signature]
 
 
-_KEEP_ALIVE: list[Any] = []
+def bind(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """Return a call of a kernel on these numbers and named tuples, compiling it if need be.
+
+    The call skips numba's dispatch, which costs more than a small solve, so it never compiles.
+    """
+    for fields in arguments:
+        for array in fields if isinstance(fields, tuple) else ():
+            if isinstance(array, np.ndarray) and not (
+                array.flags.c_contiguous and array.itemsize == 8
+            ):
+                raise TypeError(f"{type(fields).__name__} needs C-contiguous 64-bit arrays")
+    if function not in _COMPILED:
+        types = [TableType(a, _source_digest()) if isinstance(a, tuple) else numba.typeof(a) for a in arguments]
+        _COMPILED[function] = _compile(function, types)
+    tables = [tabulate(a) if isinstance(a, tuple) else a for a in arguments]
+    addresses = tuple(t.ctypes.data if isinstance(t, np.ndarray) else t for t in tables)
+    call = functools.partial(_COMPILED[function].entry_point, *addresses)
+    vars(call)["keep_alive"] = tables, arguments
+    return call

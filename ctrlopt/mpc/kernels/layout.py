@@ -22,6 +22,7 @@ class Model(NamedTuple):
     Q: Array  # one matrix for all stages or one for each, then Qf
     R: Array  # one matrix for all stages or one for each
     R_du: Array
+    reach: Array  # how far inputs of one unit move each state
     diagonal: bool  # whether every weight but Qf is diagonal
     moves: int  # nu if the moves are terms, else 0
 

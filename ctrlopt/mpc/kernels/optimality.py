@@ -154,11 +154,8 @@ def _gap_error(gap: float, point: Point) -> float:
 
 
 @kernel
-def recursion_error(model: Model, point: Point, residuals: Residuals, reach: Array) -> float:
-    """Return the worst error of the state and costate recursions. Call `measure` first.
-
-    `reach` is how far inputs of one unit move each state.
-    """
+def recursion_error(model: Model, point: Point, residuals: Residuals) -> float:
+    """Return the worst error of the state and costate recursions. Call `measure` first."""
     nx, nu = model.B.shape
     N = len(point.states) - 1
     worst, gap, total = 0.0, 0.0, 0.0
@@ -167,7 +164,7 @@ def recursion_error(model: Model, point: Point, residuals: Residuals, reach: Arr
         for k in range(N):
             parts = _absolute_dot(model.A[i], point.states[k]) + abs(point.states[k + 1, i])
             size = max(size, parts + _absolute_dot(model.B[i], point.value[k * nu :]))
-            floor = 100 * ROUNDING * point.totals[INPUT_SIZE] * reach[i]
+            floor = 100 * ROUNDING * point.totals[INPUT_SIZE] * model.reach[i]
             defect, mismatch = abs(residuals.defect[k, i]), abs(residuals.mismatch[k + 1, i])
             total += defect + mismatch
             if defect > ROUNDING * size:
@@ -176,7 +173,7 @@ def recursion_error(model: Model, point: Point, residuals: Residuals, reach: Arr
             parts = abs(point.costates[k + 1, i])
             if k + 1 < N:
                 parts += _absolute_dot(model.At[i], point.costates[k + 2])
-            if mismatch > ROUNDING * parts and reach[i] > 0:
-                allowance = DYNAMICS_TOLERANCE * parts + point.totals[DUAL_FLOOR] / reach[i]
+            if mismatch > ROUNDING * parts and model.reach[i] > 0:
+                allowance = DYNAMICS_TOLERANCE * parts + point.totals[DUAL_FLOOR] / model.reach[i]
                 worst = max(worst, mismatch / allowance)
     return max(worst, _gap_error(gap, point)) if total < inf else inf

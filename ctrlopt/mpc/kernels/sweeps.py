@@ -69,7 +69,7 @@ def sweep_backward(model: Model, signals: Signals, u_ref: Array, point: Point, o
         for i in range(nx):
             error[i] = point.states[k, i] - signals.x_ref[k, i]
         Q = model.Q[len(model.Q) - 1 if k == N else min(k, len(model.Q) - 2)]
-        cost += _weigh(Q, model.diagonal and k < N, error, out[k])
+        cost += _weigh(Q, model.diagonal != 0 and k < N, error, out[k])
         if k == 0:
             break
         if k < N:
@@ -81,14 +81,14 @@ def sweep_backward(model: Model, signals: Signals, u_ref: Array, point: Point, o
         gradient = point.gradient[first_input:]
         for j in range(nu):
             error[j] = point.value[first_input + j] - u_ref[first_input + j]
-        cost += _weigh(model.R[min(k, len(model.R)) - 1], model.diagonal, error, gradient)
+        cost += _weigh(model.R[min(k, len(model.R)) - 1], model.diagonal != 0, error, gradient)
         add_product(model.Bt, point.costates[k], gradient, nu, nx)
         if model.moves:
             # `slope` still holds the pull of the next stage's move on this stage's input.
             if k < N:
                 add_scaled(-1.0, slope, gradient, nu)
             R_du = model.R_du[min(k, len(model.R_du)) - 1]
-            cost += _weigh(R_du, model.diagonal, point.value[first_row:], slope)
+            cost += _weigh(R_du, model.diagonal != 0, point.value[first_row:], slope)
             for j in range(nu):
                 slope[j] += point.dual[first_row + j]
                 gradient[j] += slope[j]

@@ -1,11 +1,7 @@
-"""The kernels that Python calls, bound to one problem's arrays."""
-
-import functools
-from collections.abc import Callable
-from typing import Any
+"""Evaluate a point for the stagewise path. One entry for all uses keeps compilation short."""
 
 from ctrlopt.mpc.kernels.dense import add_scaled
-from ctrlopt.mpc.kernels.jit import compile_entry, kernel
+from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Signals, Terms
 from ctrlopt.mpc.kernels.optimality import (
     AIM,
@@ -16,21 +12,8 @@ from ctrlopt.mpc.kernels.optimality import (
 )
 from ctrlopt.mpc.kernels.staircase import place, snap, warm_start
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
-from ctrlopt.problem.arrays import Array
-
-_COMPILED: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 RECURSIONS, RESIDUALS, CHECK, WARM_START = range(4)
-
-
-def bind(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-    """Return a call of the compiled `function` on these arguments, compiling it if need be.
-
-    Arrays must be C-contiguous and of the types that `layout` gives.
-    """
-    if function not in _COMPILED:
-        _COMPILED[function] = compile_entry(function, arguments)
-    return functools.partial(_COMPILED[function], arguments)
 
 
 @kernel
@@ -40,7 +23,6 @@ def assess(
     signals: Signals,
     point: Point,
     residuals: Residuals,
-    reach: Array,
     mode: int,
 ) -> float:
     """Bring the rows, the gradient and the totals up to date.
@@ -64,8 +46,8 @@ def assess(
     measure(model, terms, signals, point)
     if not recurse:
         for k in range(len(residuals.defect)):
-            add_scaled(-1.0, point.states[k + 1], residuals.defect[k], len(reach))
-            add_scaled(-1.0, point.costates[k + 1], residuals.mismatch[k + 1], len(reach))
+            add_scaled(-1.0, point.states[k + 1], residuals.defect[k], len(model.A))
+            add_scaled(-1.0, point.costates[k + 1], residuals.mismatch[k + 1], len(model.A))
     if mode != CHECK:
         return 0.0
-    return max(optimality_error(terms, point), recursion_error(model, point, residuals, reach))
+    return max(optimality_error(terms, point), recursion_error(model, point, residuals))
