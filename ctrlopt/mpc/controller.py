@@ -263,8 +263,7 @@ class SparseMPC:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        point = self._runner.horizon.point
-        warm_start = {name: getattr(point, name) for name in ("value", "dual", "piece", "states")}
+        warm_start = self._runner.horizon.point._asdict()
         return {"design": self._design, "u_prev": self._runner.last_input, "point": warm_start}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

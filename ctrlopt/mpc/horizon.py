@@ -5,7 +5,7 @@ import numpy as np
 from ctrlopt.mpc.design import Design
 from ctrlopt.mpc.kernels import assessment
 from ctrlopt.mpc.kernels.jit import bind
-from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Signals, Terms
+from ctrlopt.mpc.kernels.layout import ITERATIONS, Model, Point, Residuals, Signals, Terms
 from ctrlopt.mpc.kernels.staircase import build_stairs
 from ctrlopt.mpc.units import natural_units
 from ctrlopt.problem.arrays import Array
@@ -42,6 +42,8 @@ class Horizon:
             gradient=np.zeros(n),
             allowance=np.zeros(count),
             totals=np.zeros(6),
+            earlier_piece=np.zeros(count, dtype=np.int64),
+            shift_score=np.zeros(N),
             scratch=np.zeros((2, max(nx, nu))),
         )
         self.residuals = Residuals(defect=np.zeros((N, nx)), mismatch=np.zeros((N + 1, nx)))
@@ -66,9 +68,10 @@ class Horizon:
 
     def forget(self) -> None:
         """Drop the warm start. No term has a piece 0, so each comes to rest."""
-        point = self.point
-        for array in (point.value, point.dual, point.piece, point.states, point.costates):
+        iterations = self.point.totals[ITERATIONS]
+        for array in self.point:
             array.fill(0)
+        self.point.totals[ITERATIONS] = iterations
 
     def input_range(self) -> tuple[Array, Array]:
         """Return the least and greatest inputs that the input and rate bounds allow at each step."""

@@ -10,7 +10,8 @@ from ctrlopt.mpc.kernels.optimality import (
     optimality_error,
     recursion_error,
 )
-from ctrlopt.mpc.kernels.staircase import place, snap, warm_start
+from ctrlopt.mpc.kernels.staircase import place, snap
+from ctrlopt.mpc.kernels.warm_start import warm_start
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
 
 RECURSIONS, RESIDUALS, CHECK, WARM_START = range(4)

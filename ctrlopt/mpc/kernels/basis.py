@@ -11,7 +11,7 @@ strictly convex quadratic programs"), kept on the free inputs alone. Each update
 
 from math import sqrt
 
-from ctrlopt.mpc.kernels.dense import add_product, add_scaled, clear, dot, rotate
+from ctrlopt.mpc.kernels.dense import add_combination, add_product, add_scaled, clear, dot, rotate
 from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import Basis, Condensed
 from ctrlopt.problem.arrays import Array
@@ -44,8 +44,7 @@ def expand(basis: Basis, start: int, out: Array) -> None:
     """Set `out` to the vectors of J from `start` on, weighted by `coordinates`."""
     f = basis.count[0]
     clear(out, f)
-    for v in range(start, f):
-        add_scaled(basis.coordinates[v], basis.J[v], out, f)
+    add_combination(basis.J[start:], basis.coordinates[start:], f - start, out, f)
 
 
 @kernel

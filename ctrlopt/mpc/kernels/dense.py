@@ -1,81 +1,111 @@
 """Small dense linear algebra. At these sizes a call to BLAS costs more than the arithmetic."""
 
-from ctrlopt.mpc.kernels.jit import kernel, summing_kernel
+from ctrlopt.mpc.kernels.jit import inlined, kernel
+from ctrlopt.mpc.kernels.lanes import WIDTH, load, multiply_add, spread, store, total
 from ctrlopt.problem.arrays import Array, IntArray
 
 
-@summing_kernel
+@inlined
 def dot(a: Array, b: Array, size: int) -> float:
     """Return a[:size]'b[:size]."""
-    total = 0.0
-    for i in range(size):
-        total += a[i] * b[i]
-    return total
+    sums, i = spread(0.0), 0
+    while i < size:
+        sums = multiply_add(load(a, i, size - i), load(b, i, size - i), sums)
+        i += WIDTH
+    return total(sums)
 
 
-@kernel
+@inlined
 def add_scaled(scale: float, a: Array, out: Array, size: int) -> None:
     """out[:size] += scale·a[:size]."""
-    for i in range(size):
-        out[i] += scale * a[i]
+    i = 0
+    while i < size:
+        left = size - i
+        store(out, i, left, multiply_add(spread(scale), load(a, i, left), load(out, i, left)))
+        i += WIDTH
 
 
-@kernel
+@inlined
+def copy(a: Array, out: Array, size: int) -> None:
+    """out[:size] = a[:size]."""
+    i = 0
+    while i < size:
+        store(out, i, size - i, load(a, i, size - i))
+        i += WIDTH
+
+
+@inlined
 def clear(out: Array, size: int) -> None:
     """out[:size] = 0."""
-    for i in range(size):
-        out[i] = 0.0
+    i = 0
+    while i < size:
+        store(out, i, size - i, spread(0.0))
+        i += WIDTH
+
+
+@inlined
+def rotate(cosine: float, sine: float, a: Array, b: Array, size: int) -> None:
+    """Apply a plane rotation: (a, b) ← (cosine·a + sine·b, cosine·b − sine·a)."""
+    c, zero, i = spread(cosine), spread(0.0), 0
+    while i < size:
+        x, y = load(a, i, size - i), load(b, i, size - i)
+        store(a, i, size - i, multiply_add(c, x, multiply_add(spread(sine), y, zero)))
+        store(b, i, size - i, multiply_add(c, y, multiply_add(spread(-sine), x, zero)))
+        i += WIDTH
 
 
 @kernel
-def rotate(cosine: float, sine: float, a: Array, b: Array, size: int) -> None:
-    """Apply a plane rotation: (a, b) ← (cosine·a + sine·b, cosine·b − sine·a)."""
-    for i in range(size):
-        a[i], b[i] = cosine * a[i] + sine * b[i], cosine * b[i] - sine * a[i]
-
-
-@summing_kernel
 def add_product(M: Array, v: Array, out: Array, rows: int, columns: int) -> None:
-    """out[:rows] += M[:rows, :columns] v[:columns], four rows at a time to hide latency."""
-    for block in range(rows // 4):
-        i = 4 * block
-        a = b = c = d = 0.0
-        for j in range(columns):
-            a += M[i, j] * v[j]
-            b += M[i + 1, j] * v[j]
-            c += M[i + 2, j] * v[j]
-            d += M[i + 3, j] * v[j]
-        out[i] += a
-        out[i + 1] += b
-        out[i + 2] += c
-        out[i + 3] += d
-    for i in range(rows - rows % 4, rows):
+    """out[:rows] += M[:rows, :columns] v[:columns]."""
+    for i in range(rows):
         out[i] += dot(M[i], v, columns)
+
+
+@inlined
+def add_combination(M: Array, scales: Array, count: int, out: Array, size: int) -> None:
+    """out[:size] += M[:count, :size]'scales[:count]."""
+    i = 0
+    while i < size:
+        sums = load(out, i, size - i)
+        for row in range(count):
+            sums = multiply_add(spread(scales[row]), load(M[row], i, size - i), sums)
+        store(out, i, size - i, sums)
+        i += WIDTH
 
 
 @kernel
 def add_rows(M: Array, rows: IntArray, scales: Array, count: int, out: Array, size: int) -> None:
-    """out[:size] += Σ scales[i]·M[rows[i], :size] over i < count, four rows to one pass."""
-    for block in range(count // 4):
-        i = 4 * block
-        a, b, c, d = M[rows[i]], M[rows[i + 1]], M[rows[i + 2]], M[rows[i + 3]]
-        p, q, r, s = scales[i], scales[i + 1], scales[i + 2], scales[i + 3]
-        for j in range(size):
-            out[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
-    for i in range(count - count % 4, count):
-        add_scaled(scales[i], M[rows[i]], out, size)
+    """out[:size] += M[rows[:count], :size]'scales[:count]. Three sums at once hide latency."""
+    i = 0
+    while i < size and count:
+        j, k = i + WIDTH, i + 2 * WIDTH
+        a, b, c = load(out, i, size - i), load(out, j, size - j), load(out, k, size - k)
+        for p in range(count):
+            row, scale = M[rows[p]], spread(scales[p])
+            a = multiply_add(scale, load(row, i, size - i), a)
+            b = multiply_add(scale, load(row, j, size - j), b)
+            c = multiply_add(scale, load(row, k, size - k), c)
+        store(out, i, size - i, a)
+        store(out, j, size - j, b)
+        store(out, k, size - k, c)
+        i += 3 * WIDTH
 
 
 @kernel
 def solve_upper(U: Array, v: Array, size: int) -> None:
     """v ← U⁻¹v for the leading upper-triangular block of U."""
     for i in range(size - 1, -1, -1):
-        v[i] = (v[i] - dot(U[i, i + 1 :], v[i + 1 :], size - i - 1)) / U[i, i]
+        rest = v[i]
+        for j in range(size - 1, i, -1):
+            rest -= U[i, j] * v[j]
+        v[i] = rest / U[i, i]
 
 
 @kernel
 def eliminate(U: Array, v: Array, pivots: int, size: int) -> None:
     """With U = [U₁ U₂] of `pivots` rows and `size` columns: v₁ ← U₁⁻ᵀv₁, then v₂ −= U₂'v₁."""
-    for i in range(pivots):
-        v[i] /= U[i, i]
-        add_scaled(-v[i], U[i, i + 1 :], v[i + 1 :], size - i - 1)
+    for j in range(size):
+        rest = v[j]
+        for i in range(min(j, pivots)):
+            rest -= U[i, j] * v[i]
+        v[j] = rest / U[j, j] if j < pivots else rest

@@ -5,6 +5,7 @@ from math import inf
 from ctrlopt.mpc.kernels.basis import empty, free_input, free_row, pin
 from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import (
+    DUAL_FLOOR,
     ITERATIONS,
     LAST_FAULT,
     Basis,
@@ -17,7 +18,8 @@ from ctrlopt.mpc.kernels.layout import (
 )
 from ctrlopt.mpc.kernels.optimality import AIM, measure, measure_inputs, optimality_error
 from ctrlopt.mpc.kernels.pivoting import DONE, FAILED, NOT_FINITE, iterate, set_limits
-from ctrlopt.mpc.kernels.staircase import place, snap, warm_start
+from ctrlopt.mpc.kernels.staircase import place, snap
+from ctrlopt.mpc.kernels.warm_start import warm_start
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
 
 # Below this many terms, a window saves less than one more check would cost.
@@ -111,13 +113,17 @@ def solve_free_set(
     while True:
         if first and not _match_basis(terms, point, condensed, basis, window * nu, window * width):
             return FAILED
-        measure_inputs(model, terms, signals, point)
+        # The last solve's allowances serve a first round, in which they only steer.
+        remeasure = not first or point.totals[DUAL_FLOOR] == 0
+        if remeasure:
+            measure_inputs(model, terms, signals, point)
         if not first:
             snap(terms, point, model.moves, signals.u_prev, AIM)
         sweep_forward(model, signals, point, point.states[1:])
         read_rows(model, signals.u_prev, point.states, point.value)
         sweep_backward(model, signals, terms.center, point, point.costates)
-        measure(model, terms, signals, point)
+        if remeasure:
+            measure(model, terms, signals, point)
         if first:
             # The proximal term pulls towards u_ref, not the warm start, so that a problem with
             # many solutions gives the same one every time. Later rounds centre it on their start.

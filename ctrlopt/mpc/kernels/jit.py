@@ -28,9 +28,9 @@ def kernel(function: Function) -> Function:
     return function
 
 
-def summing_kernel(function: Function) -> Function:
-    """A `kernel` whose sums may be reordered, so that they vectorise."""
-    register_jitable(fastmath={"contract", "reassoc"}, **_OPTIONS)(function)
+def inlined(function: Function) -> Function:
+    """A `kernel` so short that a call would cost more than its work."""
+    register_jitable(fastmath={"contract"}, forceinline=True, **_OPTIONS)(function)
     return function
 
 

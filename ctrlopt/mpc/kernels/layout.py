@@ -59,6 +59,8 @@ class Point(NamedTuple):
     gradient: Array  # of the Lagrangian in the inputs, without the inputs' own duals
     allowance: Array  # of each term: how far from its place it may be in a solution
     totals: Array  # indexed by the constants below
+    earlier_piece: IntArray  # of the plan before this one
+    shift_score: Array  # of each stage; see `warm_start`
     scratch: Array  # (2, max(nx, nu))
 
 

@@ -71,28 +71,6 @@ def place(terms: Terms, point: Point) -> None:
 
 
 @kernel
-def shift(point: Point, start: int, stop: int, width: int) -> None:
-    """Advance the terms from `start` to `stop` by one stage; the last stage repeats."""
-    value, dual, piece = point.value[start:], point.dual[start:], point.piece[start:]
-    for i in range(stop - start - width):
-        value[i], dual[i], piece[i] = value[i + width], dual[i + width], piece[i + width]
-
-
-@kernel
-def warm_start(terms: Terms, point: Point, x: Array) -> None:
-    """Start from the last plan, one stage on if x is nearer its second state than its first."""
-    states = point.states
-    N, n, count = len(states) - 1, len(point.gradient), len(point.value)
-    lead = 0.0
-    for i in range(len(x)):
-        lead += (states[1, i] - states[0, i]) * (2 * x[i] - states[0, i] - states[1, i])
-    if lead > 0:
-        shift(point, 0, n, n // N)
-        shift(point, n, count, (count - n) // N)
-    place(terms, point)
-
-
-@kernel
 def snap(terms: Terms, point: Point, moves: int, u_prev: Array, fraction: float) -> None:
     """Make the zeros exact: put inputs and moves that are all but at a kink onto it.
 

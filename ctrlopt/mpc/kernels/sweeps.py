@@ -4,8 +4,8 @@ Both read `point` and write to arrays of the caller's choice. Written to the poi
 they run the recursions. Written elsewhere, they give what each stage should be, given the next.
 """
 
-from ctrlopt.mpc.kernels.dense import add_product, add_scaled, clear, dot
-from ctrlopt.mpc.kernels.jit import kernel
+from ctrlopt.mpc.kernels.dense import add_combination, add_scaled, clear, copy, dot
+from ctrlopt.mpc.kernels.jit import inlined, kernel
 from ctrlopt.mpc.kernels.layout import QUADRATIC_COST, Model, Point, Signals
 from ctrlopt.problem.arrays import Array
 
@@ -14,16 +14,11 @@ from ctrlopt.problem.arrays import Array
 def sweep_forward(model: Model, signals: Signals, point: Point, out: Array) -> None:
     """out[k] = A x_k + B u_k + d_k, with x_0 taken from `signals`."""
     nx, nu = model.B.shape
-    for i in range(nx):
-        point.states[0, i] = signals.x[i]
+    copy(signals.x, point.states[0], nx)
     for k in range(len(out)):
-        following = out[k]
-        for i in range(nx):
-            following[i] = signals.disturbance[k, i]
-        add_product(model.A, point.states[k], following, nx, nx)
-        for j in range(nu):
-            if point.value[k * nu + j] != 0:
-                add_scaled(point.value[k * nu + j], model.Bt[j], following, nx)
+        copy(signals.disturbance[k], out[k], nx)
+        add_combination(model.Bt, point.value[k * nu :], nu, out[k], nx)
+        add_combination(model.At, point.states[k], nx, out[k], nx)
 
 
 @kernel
@@ -43,13 +38,13 @@ def read_rows(model: Model, u_prev: Array, states: Array, value: Array) -> None:
         row += len(model.C)
 
 
-@kernel
+@inlined
 def _weigh(W: Array, diagonal: bool, v: Array, out: Array) -> float:
     """Set out = 2Wv and return v'Wv."""
     size = len(W)
     if not diagonal:
         clear(out, size)
-        add_product(W, v, out, size, size)
+        add_combination(W, v, size, out, size)
     cost = 0.0
     for i in range(size):
         product = W[i, i] * v[i] if diagonal else out[i]
@@ -73,16 +68,14 @@ def sweep_backward(model: Model, signals: Signals, u_ref: Array, point: Point, o
         if k == 0:
             break
         if k < N:
-            add_product(model.At, point.costates[k + 1], out[k], nx, nx)
+            add_combination(model.A, point.costates[k + 1], nx, out[k], nx)
         first_input, first_row = (k - 1) * nu, N * nu + (k - 1) * width
-        for j in range(len(model.C)):
-            if point.dual[first_row + model.moves + j] != 0:
-                add_scaled(point.dual[first_row + model.moves + j], model.C[j], out[k], nx)
+        add_combination(model.C, point.dual[first_row + model.moves :], len(model.C), out[k], nx)
         gradient = point.gradient[first_input:]
         for j in range(nu):
             error[j] = point.value[first_input + j] - u_ref[first_input + j]
         cost += _weigh(model.R[min(k, len(model.R)) - 1], model.diagonal != 0, error, gradient)
-        add_product(model.Bt, point.costates[k], gradient, nu, nx)
+        add_combination(model.B, point.costates[k], nx, gradient, nu)
         if model.moves:
             # `slope` still holds the pull of the next stage's move on this stage's input.
             if k < N:

@@ -39,7 +39,7 @@ def tabulate(fields: Any) -> IntArray:
 
 
 class TableType(types.Type):  # type: ignore[misc]
-    """numba's type for the table of a named tuple of C-contiguous arrays and integers.
+    """numba's type for the table of a named tuple of C-contiguous arrays and counts.
 
     numba's cache notices edits only to the file of the function that Python calls. It is keyed on
     types too, so a `version` in the type's name covers the other files.
@@ -79,6 +79,10 @@ def _read_field(context: Any, builder: Any, table_type: TableType, table: Any, n
         value = builder.load(builder.gep(table, [ir.IntType(64)(start + i)]))
         # The table never changes, so the load may be moved out of loops that write to arrays.
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        if i > 0 or not isinstance(field, types.Array):
+            # Sizes are not negative, which spares the indices made from them a test of their sign.
+            bounds = [ir.IntType(64)(0), ir.IntType(64)(2**40)]
+            value.set_metadata("range", builder.module.add_metadata(bounds))
         return value
 
     if not isinstance(field, types.Array):
