@@ -17,6 +17,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,7 +29,8 @@ import ctrlopt as co
 MODELS = Path(__file__).parents[1] / "models"
 NOT_PUBLISHED = ("admire", "rendezvous")  # their weights were tuned for the demonstrations
 REPLAYS, EPISODES, EPISODE_STEPS = 5, 5, 20
-PATIENCE = 15.0  # seconds, after which a peer gets no more replays, or stops if it is far behind
+FAR_BEHIND = 3  # a peer this many times slower than the fastest gets one replay only
+PATIENCE = 3.0  # seconds; a peer that is far behind after that long is stopped
 AGREEMENT = 1e-3  # of each input's range
 
 
@@ -91,61 +93,68 @@ def chain(masses, horizon, bounded, episodes=EPISODES):
     return record(name, plant, options, None, start, 0.02 * velocities, episodes)
 
 
-def replay(build, loop, seconds, limit=np.inf):
-    """Time a solver that `build` sets up and that takes a state and `seconds[k]` at step k."""
-    clock, setups, replays, began = time.perf_counter, [], [], time.perf_counter()
-    while len(replays) < REPLAYS and (not replays or clock() - began < PATIENCE):
+def replay(build, states, extras, limit=np.inf):
+    """Set a solver up and call it on each state and extra argument. Give up past `limit` seconds."""
+    clock, times, inputs = time.perf_counter, [], []
+    start = clock()
+    step = build()
+    setup = clock() - start
+    deadline = clock() + limit
+    gc.disable()
+    for x, extra in zip(states, extras, strict=True):
         start = clock()
-        step = build()
-        setups.append(clock() - start)
-        times, inputs = [], []
-        gc.disable()
-        for x, second in zip(loop.states, seconds, strict=True):
-            start = clock()
-            u = step(x, second)
-            times.append(clock() - start)
-            inputs.append(u)
-            if not replays and clock() - began > PATIENCE and sum(times) > limit:
-                gc.enable()
-                return None
-        gc.enable()
-        replays.append(times)
-    return Timing(min(setups), np.min(replays, axis=0), np.array(inputs))
+        u = step(x, extra)
+        times.append(clock() - start)
+        inputs.append(u)
+        if start > deadline:
+            break
+    gc.enable()
+    return Timing(setup, np.array(times), np.array(inputs)) if len(times) == len(states) else None
 
 
-def time_ours(loop):
-    return replay(
-        lambda: co.SparseMPC(loop.plant, **loop.options), loop, [loop.x_ref] * len(loop.states)
-    )
+def least(timings):
+    steps = np.min([timing.steps for timing in timings], axis=0)
+    return Timing(min(timing.setup for timing in timings), steps, timings[0].inputs)
+
+
+def replay_ours(loop):
+    x_refs = [loop.x_ref] * len(loop.states)
+    return replay(lambda: co.SparseMPC(loop.plant, **loop.options), loop.states, x_refs)
 
 
 def compare(loop):
     """Print each solver's row. Return the fastest peer's mean and worst step over ours."""
-    ours = time_ours(loop)
-    previous = [np.zeros(loop.plant.ninputs), *ours.inputs[:-1]]
-    span = np.subtract(loop.options["u_max"], loop.options["u_min"])
+    ours = [replay_ours(loop)]
+    previous = [np.zeros(loop.plant.ninputs), *ours[0].inputs[:-1]]
+    problem = SplitProblem(loop.plant, loop.options, loop.x_ref)
+    peers, fastest = {PIQP: [], DAQP: [], OSQP: []}, np.inf
+    # The solvers take turns, so that a slow spell of the machine falls on all of them.
+    for turn in range(REPLAYS):
+        for peer, timings in peers.items():
+            if turn == 0 or (timings and timings[0].steps.sum() < FAR_BEHIND * fastest):
+                limit = max(PATIENCE, FAR_BEHIND * fastest)
+                if timing := replay(partial(peer, problem), loop.states, previous, limit):
+                    timings.append(timing)
+                    fastest = min(fastest, timing.steps.sum())
+        ours.append(replay_ours(loop))
+
+    ours = least(ours[1:])
     print(f"\n{loop.name} ({len(loop.states)} steps, {np.mean(ours.inputs != 0):.0%} in use)")
     show("ctrlopt", ours, "")
-    peers, agreed = [], False
-    for peer in (PIQP, OSQP, DAQP):
-        limit = 3 * min((timing.steps.sum() for timing in peers), default=np.inf)
-
-        def build(peer=peer):
-            return peer(SplitProblem(loop.plant, loop.options, loop.x_ref))
-
-        if (timing := replay(build, loop, previous, limit)) is None:
-            print(f"  {peer.__name__:<8} stopped at three times the fastest peer's total")
+    span = np.subtract(loop.options["u_max"], loop.options["u_min"])
+    finished, agreed = [], False
+    for peer, timings in peers.items():
+        if not timings:
+            print(f"  {peer.__name__:<8} stopped, over {FAR_BEHIND} times behind the fastest peer")
             continue
-        difference = np.abs((timing.inputs - ours.inputs) / span).max()
-        agrees = difference <= AGREEMENT
-        show(
-            peer.__name__, timing, f"differs by {difference:.0e}{'' if agrees else ' (DISAGREES)'}"
-        )
-        peers.append(timing)
-        agreed |= agrees
+        finished.append(least(timings))
+        difference = np.abs((finished[-1].inputs - ours.inputs) / span).max()
+        agreed |= difference <= AGREEMENT
+        verdict = "" if difference <= AGREEMENT else " (DISAGREES)"
+        show(peer.__name__, finished[-1], f"differs by {difference:.0e}{verdict}")
     if not agreed:
         sys.exit(f"no peer agrees with ctrlopt on {loop.name}")
-    best = min(peers, key=lambda timing: timing.steps.mean())
+    best = min(finished, key=lambda timing: timing.steps.mean())
     ratios = best.steps.mean() / ours.steps.mean(), best.steps.max() / ours.steps.max()
     print(f"  fastest peer / ctrlopt: mean step {ratios[0]:.1f}, worst step {ratios[1]:.1f}")
     return ratios
@@ -182,7 +191,9 @@ def long_horizons():
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             remark = f"peak {peak / 1e6:4.0f} MB   {' and '.join(sorted(methods))}"
-            show(f"l1 = {l1}, N = {horizon:<4}", time_ours(loop), remark)
+            show(
+                f"l1 = {l1}, N = {horizon:<4}", least([replay_ours(loop) for _ in range(3)]), remark
+            )
 
 
 def main():

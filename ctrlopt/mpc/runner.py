@@ -32,6 +32,8 @@ class Runner:
         self.last_input = np.zeros(horizon.nu)
         self._x, self._x_ref, self._u_prev, self._disturbance = horizon.signals
         self._first_input = horizon.inputs[0]
+        self._shape = self._x.shape
+        self._x_ref_bytes: bytes | None = None  # of the vector that fills x_ref, if one does
         self._has_moves = design.has_moves
         # Whether the solver's arrays still hold what an earlier call passed.
         self._has_x_ref = self._has_u_ref = self._has_disturbance = False
@@ -42,17 +44,18 @@ class Runner:
         Checking an array in NumPy takes longer than a small solve, so float vectors are copied
         unchecked and the kernel looks for NaN in them before it changes anything.
         """
-        shape = self._x.shape
+        shape = self._shape
         if not isinstance(x, np.ndarray) or x.dtype != _FLOAT or x.shape != shape:
             x = as_vector("x", x, len(self._x))
         self._x[...] = x
         if x_ref is not None or self._has_x_ref:
             self._has_x_ref = True
             if isinstance(x_ref, np.ndarray) and x_ref.dtype == _FLOAT and x_ref.shape == shape:
-                self._x_ref[...] = x_ref
+                if (content := x_ref.tobytes()) != self._x_ref_bytes:
+                    self._x_ref[...], self._x_ref_bytes = x_ref, content
             else:
                 self._x_ref[...] = preview("x_ref", x_ref, *self._x_ref.shape[::-1])
-                self._has_x_ref = x_ref is not None
+                self._has_x_ref, self._x_ref_bytes = x_ref is not None, None
         if u_prev is not None:
             self._u_prev[...] = as_input("u_prev", u_prev, len(self._u_prev))
         elif self._has_moves:
@@ -90,7 +93,9 @@ class Runner:
                 raise InfeasibleError(f"infeasible: {plan.message}")
             self.last_input[...] = u = plan.inputs[:, 0].copy()
             return u, plan
-        self.last_input[...] = u = self._first_input.copy()
+        u = self._first_input.copy()
+        if self._has_moves:
+            self.last_input[...] = u
         return u, None
 
     def reset(self) -> None:

@@ -1,8 +1,8 @@
 """Evaluate a point for the stagewise path. One entry for all uses keeps compilation short."""
 
 from ctrlopt.mpc.kernels.dense import add_scaled
-from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Signals, Terms
+from ctrlopt.mpc.kernels.linking import kernel
 from ctrlopt.mpc.kernels.optimality import (
     AIM,
     measure,
@@ -11,8 +11,8 @@ from ctrlopt.mpc.kernels.optimality import (
     recursion_error,
 )
 from ctrlopt.mpc.kernels.staircase import place, snap
-from ctrlopt.mpc.kernels.warm_start import warm_start
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
+from ctrlopt.mpc.kernels.warm_start import warm_start
 
 RECURSIONS, RESIDUALS, CHECK, WARM_START = range(4)
 

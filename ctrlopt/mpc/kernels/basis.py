@@ -12,8 +12,8 @@ strictly convex quadratic programs"), kept on the free inputs alone. Each update
 from math import sqrt
 
 from ctrlopt.mpc.kernels.dense import add_combination, add_product, add_scaled, clear, dot, rotate
-from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import Basis, Condensed
+from ctrlopt.mpc.kernels.linking import kernel
 from ctrlopt.problem.arrays import Array
 
 # A term depends on the working set if the set leaves it less than this fraction of its motion.

@@ -1,7 +1,7 @@
 """Small dense linear algebra. At these sizes a call to BLAS costs more than the arithmetic."""
 
-from ctrlopt.mpc.kernels.jit import inlined, kernel
 from ctrlopt.mpc.kernels.lanes import WIDTH, load, multiply_add, spread, store, total
+from ctrlopt.mpc.kernels.linking import inlined, kernel
 from ctrlopt.problem.arrays import Array, IntArray
 
 

@@ -3,7 +3,6 @@
 from math import inf
 
 from ctrlopt.mpc.kernels.basis import empty, free_input, free_row, pin
-from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import (
     DUAL_FLOOR,
     ITERATIONS,
@@ -16,18 +15,19 @@ from ctrlopt.mpc.kernels.layout import (
     Signals,
     Terms,
 )
+from ctrlopt.mpc.kernels.linking import inlined, kernel
 from ctrlopt.mpc.kernels.optimality import AIM, measure, measure_inputs, optimality_error
 from ctrlopt.mpc.kernels.pivoting import DONE, FAILED, NOT_FINITE, iterate, set_limits
 from ctrlopt.mpc.kernels.staircase import place, snap
-from ctrlopt.mpc.kernels.warm_start import warm_start
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
+from ctrlopt.mpc.kernels.warm_start import warm_start
 
 # Below this many terms, a window saves less than one more check would cost.
 _WINDOWLESS = 512
 _REFINEMENTS = 8
 
 
-@kernel
+@inlined
 def _finite(signals: Signals) -> bool:
     total = 0.0
     for i in range(len(signals.x)):

@@ -2,36 +2,27 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import register_jitable
 
+from ctrlopt.mpc.kernels.linking import FASTMATH
 from ctrlopt.mpc.kernels.tables import TableType, tabulate
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Without numba's runtime (`_nrt`), array views carry no reference counts, which would otherwise
-# dominate short loops. Infinite bounds rule out full fast-math.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-def kernel(function: Function) -> Function:
-    """Let compiled code call `function`. Called from Python, it stays plain Python."""
-    register_jitable(fastmath={"contract"}, **_OPTIONS)(function)
-    return function
-
-
-def inlined(function: Function) -> Function:
-    """A `kernel` so short that a call would cost more than its work."""
-    register_jitable(fastmath={"contract"}, forceinline=True, **_OPTIONS)(function)
-    return function
+_OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    "fastmath": FASTMATH,
+}
 
 
 class _Announcement(event.Listener):  # type: ignore[misc]
@@ -58,16 +49,28 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Garbage collection takes a tenth of numba's time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _compile(function: Callable[..., Any], argument_types: Sequence[Any]) -> Any:
-    signature, options = tuple(argument_types), _OPTIONS | {"fastmath": {"contract"}}
-    with event.install_listener("numba:compile", _ANNOUNCEMENT):
-        dispatcher = numba.njit(**options)(function)
+    signature = tuple(argument_types)
+    with event.install_listener("numba:compile", _ANNOUNCEMENT), _collector_paused():
+        dispatcher = numba.njit(**_OPTIONS)(function)
         # An unwritable, full or damaged cache fails in many ways, and none of them matters.
         with contextlib.suppress(Exception):
             dispatcher.enable_caching()
             dispatcher.compile(signature)
         if not dispatcher.signatures:
-            dispatcher = numba.njit(**options)(function)
+            dispatcher = numba.njit(**_OPTIONS)(function)
             dispatcher.compile(signature)
     return dispatcher.overloads[signature]
 
@@ -84,7 +87,10 @@ def bind(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
             ):
                 raise TypeError(f"{type(fields).__name__} needs C-contiguous 64-bit arrays")
     if function not in _COMPILED:
-        types = [TableType(a, _source_digest()) if isinstance(a, tuple) else numba.typeof(a) for a in arguments]
+        types = [
+            TableType(a, _source_digest()) if isinstance(a, tuple) else numba.typeof(a)
+            for a in arguments
+        ]
         _COMPILED[function] = _compile(function, types)
     tables = [tabulate(a) if isinstance(a, tuple) else a for a in arguments]
     addresses = tuple(t.ctypes.data if isinstance(t, np.ndarray) else t for t in tables)

@@ -45,6 +45,11 @@ def total(lanes: Array) -> float:
     return float(lanes.sum())
 
 
+def outside(lanes: Array, low: Array, high: Array) -> bool:
+    """Return whether any lane is below `low` or above `high`."""
+    return bool(((lanes < low) | (lanes > high)).any())
+
+
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INT32 = ir.IntType(32)
 
@@ -80,7 +85,9 @@ def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[An
     data = context.make_array(signature.args[0])(context, builder, array).data
     pointer = builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
     lanes = ir.VectorType(_INT32, WIDTH)(list(range(WIDTH)))
-    return pointer, builder.icmp_signed("<", lanes, _broadcast(builder, builder.trunc(count, _INT32)))
+    return pointer, builder.icmp_signed(
+        "<", lanes, _broadcast(builder, builder.trunc(count, _INT32))
+    )
 
 
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -109,6 +116,14 @@ def _total(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return _call(builder, name, number, number(-0.0), values[0], fastmath=("reassoc",))
 
 
+def _outside(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    lanes, low, high = values
+    flags = builder.or_(
+        builder.fcmp_ordered("<", lanes, low), builder.fcmp_ordered(">", lanes, high)
+    )
+    return _call(builder, f"llvm.vector.reduce.or.v{WIDTH}i1", ir.IntType(1), flags)
+
+
 def _register(function: Callable[..., Any], lowering: Callable[..., Any], signature: Any) -> None:
     def typer(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Any:
         return signature
@@ -122,4 +137,5 @@ _register(load, _load, _LANES(*_PLACE))
 _register(store, _store, types.none(*_PLACE, _LANES))
 _register(spread, _spread, _LANES(types.float64))
 _register(multiply_add, _multiply_add, _LANES(_LANES, _LANES, _LANES))
+_register(outside, _outside, types.boolean(_LANES, _LANES, _LANES))
 _register(total, _total, types.float64(_LANES))

@@ -7,7 +7,6 @@ An error is a residual divided by its allowance: at most 1 passes.
 
 from math import inf, sqrt
 
-from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import (
     COST,
     DUAL_FLOOR,
@@ -20,6 +19,7 @@ from ctrlopt.mpc.kernels.layout import (
     Signals,
     Terms,
 )
+from ctrlopt.mpc.kernels.linking import inlined, kernel
 from ctrlopt.mpc.kernels.staircase import clip
 from ctrlopt.problem.arrays import Array
 
@@ -95,7 +95,7 @@ def measure(model: Model, terms: Terms, signals: Signals, point: Point) -> None:
                 allowance[row] = TOLERANCE * size + noise * terms.unit[row]
 
 
-@kernel
+@inlined
 def _absolute_dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -145,7 +145,7 @@ def optimality_error(terms: Terms, point: Point) -> float:
     return max(worst, _gap_error(gap, point)) if total < inf else inf
 
 
-@kernel
+@inlined
 def _gap_error(gap: float, point: Point) -> float:
     """Weigh a first-order estimate of the cost's error against the cost."""
     if gap == 0:

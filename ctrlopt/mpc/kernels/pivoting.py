@@ -17,7 +17,7 @@ from ctrlopt.mpc.kernels.dense import (
     eliminate,
     solve_upper,
 )
-from ctrlopt.mpc.kernels.jit import kernel
+from ctrlopt.mpc.kernels.lanes import WIDTH, load, outside
 from ctrlopt.mpc.kernels.layout import (
     DUAL_FLOOR,
     ITERATIONS,
@@ -27,6 +27,7 @@ from ctrlopt.mpc.kernels.layout import (
     Point,
     Terms,
 )
+from ctrlopt.mpc.kernels.linking import inlined, kernel
 from ctrlopt.mpc.kernels.optimality import AIM
 from ctrlopt.problem.arrays import Array
 
@@ -94,7 +95,7 @@ def _ratio_test(
     return length, blocker
 
 
-@kernel
+@inlined
 def _move_duals(point: Point, basis: Basis, pivoting: Pivoting, inputs: int, length: float) -> None:
     add_scaled(length, pivoting.gradient_step, point.gradient, inputs)
     add_scaled(length, pivoting.dual_step, point.dual, inputs)
@@ -106,11 +107,15 @@ def _move_duals(point: Point, basis: Basis, pivoting: Pivoting, inputs: int, len
 def _worst_violation(terms: Terms, point: Point, limits: Array, inputs: int, rows: int) -> int:
     """Return the term that is furthest off its piece, in its own units, or −1."""
     value, n, worst, found = point.value, len(point.gradient), 0.0, -1
-    for p in range(inputs + rows):
-        i = p if p < inputs else n + p - inputs
-        excess = max(limits[0, i] - value[i], value[i] - limits[1, i])
-        if excess > worst * terms.unit[i]:
-            worst, found = excess / terms.unit[i], i
+    low, high = limits[0], limits[1]
+    for start, stop in ((0, inputs), (n, n + rows)):
+        for block in range(start, stop, WIDTH):
+            left = stop - block
+            if outside(load(value, block, left), load(low, block, left), load(high, block, left)):
+                for i in range(block, min(block + WIDTH, stop)):
+                    excess = max(low[i] - value[i], value[i] - high[i])
+                    if excess > worst * terms.unit[i]:
+                        worst, found = excess / terms.unit[i], i
     return found
 
 
@@ -234,7 +239,7 @@ def iterate(
     return CAPPED, work
 
 
-@kernel
+@inlined
 def _leave(terms: Terms, point: Point, pivoting: Pivoting, i: int, side: int) -> None:
     """Move a term from its pinned piece to the flat one on the given side."""
     point.piece[i] += side

@@ -8,8 +8,8 @@ weights that pin a term exceed the others by more than the squared form could ho
 from math import sqrt
 
 from ctrlopt.mpc.kernels.dense import add_product, add_scaled, clear, dot, eliminate, solve_upper
-from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Riccati
+from ctrlopt.mpc.kernels.linking import kernel
 from ctrlopt.mpc.kernels.sweeps import read_rows
 from ctrlopt.problem.arrays import Array
 

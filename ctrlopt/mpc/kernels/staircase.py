@@ -11,12 +11,12 @@ quantity and the moving one lies between stairs[q − 1] and stairs[q + 1]. Even
 
 from math import inf
 
-from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import Point, Terms
+from ctrlopt.mpc.kernels.linking import inlined, kernel
 from ctrlopt.problem.arrays import Array
 
 
-@kernel
+@inlined
 def clip(v: float, low: float, high: float) -> float:
     """Return the point of [low, high] that is nearest to v."""
     return low if v < low else high if v > high else v
@@ -101,7 +101,7 @@ def snap(terms: Terms, point: Point, moves: int, u_prev: Array, fraction: float)
                 anchored = level == terms.center[i] or not terms.lower[i] < level < terms.upper[i]
 
 
-@kernel
+@inlined
 def _holds_still(terms: Terms, point: Point, row: int, fraction: float) -> bool:
     kinked = terms.weight[row] > 0 or terms.lower[row] == 0 or terms.upper[row] == 0
     return bool(kinked and abs(point.value[row]) <= fraction * point.allowance[row])

@@ -5,8 +5,8 @@ they run the recursions. Written elsewhere, they give what each stage should be,
 """
 
 from ctrlopt.mpc.kernels.dense import add_combination, add_scaled, clear, copy, dot
-from ctrlopt.mpc.kernels.jit import inlined, kernel
 from ctrlopt.mpc.kernels.layout import QUADRATIC_COST, Model, Point, Signals
+from ctrlopt.mpc.kernels.linking import inlined, kernel
 from ctrlopt.problem.arrays import Array
 
 

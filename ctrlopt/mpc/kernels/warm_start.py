@@ -5,8 +5,8 @@ What the end of the horizon causes stays where it is. The border between the two
 it would have predicted the last few plans best.
 """
 
-from ctrlopt.mpc.kernels.jit import kernel
 from ctrlopt.mpc.kernels.layout import Point, Terms
+from ctrlopt.mpc.kernels.linking import kernel
 from ctrlopt.mpc.kernels.staircase import place
 from ctrlopt.problem.arrays import Array
 
