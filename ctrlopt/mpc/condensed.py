@@ -8,67 +8,53 @@ from ctrlopt.mpc.kernels.jit import bind
 from ctrlopt.mpc.kernels.layout import Basis, Condensed, Pivoting
 from ctrlopt.problem.arrays import Array
 
-_MAX_ENTRIES = 6_000_000  # of H, G and G' together; longer horizons condense their start only
-_MAX_FREE = 600
+_CACHE_ENTRIES = 6_000_000
+_LEAST_FREE, _MOST_FREE = 100, 600  # the room for free inputs, where the cache's size sets it
 _MAX_GROWTH = 3e3  # of an unstable mode over the horizon; the Hessian's condition is its square
 _PROXIMAL = 1e-10
 
 
-def covered_stages(horizon: Horizon) -> int:
-    """Return how many leading stages to condense. Zero means that this path does not suit."""
-    N, nu = horizon.N, horizon.nu
+def _places(horizon: Horizon) -> int:
+    """Return the size of each cache. One place must stay open for a term that is being tried."""
+    return min(horizon.n, max(_CACHE_ENTRIES // len(horizon.point.value), _LEAST_FREE)) + 1
+
+
+def suits_free_set(horizon: Horizon) -> bool:
+    """Return whether the Hessian stays well conditioned and the free set can stay small."""
     radius = np.abs(np.linalg.eigvals(horizon.model.A)).max()
-    if N * np.log(max(radius, 1.0)) > np.log(_MAX_GROWTH):
-        return 0
-    stages = min(N, int(np.sqrt(_MAX_ENTRIES / (nu * (nu + 2 * horizon.width)))))
-    unweighted = horizon.inputs_of(horizon.terms.weight) == 0
-    if unweighted[stages:].any() or unweighted.sum() > _MAX_FREE:
-        return 0
-    return stages
+    unweighted = np.count_nonzero(horizon.terms.weight[: horizon.n] == 0)
+    tame = horizon.N * np.log(max(radius, 1.0)) <= np.log(_MAX_GROWTH)
+    return bool(tame and unweighted <= min(_places(horizon) - 1, _MOST_FREE))
 
 
-def condense(horizon: Horizon, stages: int) -> Condensed:
-    """Return the Hessian and the rows' derivatives in the inputs of the first `stages` stages."""
-    model, N, nu, width = horizon.model, horizon.N, horizon.nu, horizon.width
-    A, B, n = model.A, model.B, stages * nu
-
-    # Block j of the last (k + 1) blocks of `response` is the effect of u_j on x_{k+1}.
-    response = np.empty((horizon.nx, n))
-    response[:, n - nu :] = B
-    for start in range(n - 2 * nu, -1, -nu):
-        response[:, start : start + nu] = A @ response[:, start + nu : start + 2 * nu]
-    bounded = model.C @ response
-
-    H, G = np.zeros((n, n)), np.zeros((stages, width, n))
-    P = 2 * model.Q[-1]
-    for k in range(N - 1, -1, -1):
-        if k < stages:
-            here, upto = slice(k * nu, (k + 1) * nu), (k + 1) * nu
-            H[here, :upto] = B.T @ P @ response[:, n - upto :]
-            H[:upto, here] = H[here, :upto].T
-            G[k, model.moves :, :upto] = bounded[:, n - upto :]
-        P = 2 * _stage(model.Q[:-1], k) + A.T @ P @ A
-    for k in range(min(N, stages + 1)):
-        here, before = slice(k * nu, (k + 1) * nu), slice((k - 1) * nu, k * nu)
-        R_du = 2 * _stage(model.R_du, k)
-        if k < stages:
-            H[here, here] += 2 * _stage(model.R, k) + R_du
-            G[k, : model.moves, here] = np.eye(nu)[: model.moves]
-        if k > 0 and model.moves:
-            H[before, before] += R_du
-            if k < stages:
-                H[here, before] -= R_du
-                H[before, here] -= R_du
-                G[k, :nu, before] = -np.eye(nu)
-
-    proximal = _proximal_weights(horizon, np.diag(H))
-    H[np.diag_indices(n)] += proximal
-    rows = G.reshape(stages * width, n)
-    return Condensed(H=H, G=rows, Gt=rows.T.copy(), proximal=proximal)
-
-
-def _stage(stack: Array, k: int) -> Array:
-    return np.asarray(stack[min(k, len(stack) - 1)])
+def condense(horizon: Horizon) -> Condensed:
+    """Return what the kernels need to make any column of the condensed problem."""
+    model, N, n, count = horizon.model, horizon.N, horizon.n, len(horizon.point.value)
+    A, B, places = model.A, model.B, _places(horizon)
+    response, PB = np.empty((N, *B.shape)), np.empty((N, *B.shape))
+    power, P = B, 2 * model.Q[-1]
+    for lag, k in enumerate(reversed(range(N))):
+        response[lag], PB[k] = power, P @ B
+        power, P = A @ power, 2 * model.Q[min(k, len(model.Q) - 2)] + A.T @ P @ A
+    input_weights = 2 * np.diagonal(model.R + 2 * model.R_du, axis1=1, axis2=2)
+    diagonal = ((PB * B).sum(axis=1) + input_weights).ravel()
+    # Filled now, so that no step waits for the system to hand over the memory.
+    H, Gt = np.full((places, n), 0.0), np.full((places, count - n), 0.0)
+    return Condensed(
+        response=response,
+        bounded=model.C @ response,
+        PB=PB,
+        R=model.R,
+        R_du=model.R_du,
+        moves=model.moves,
+        proximal=_proximal_weights(horizon, diagonal),
+        H=H,
+        Gt=Gt,
+        G=np.zeros((places, n if count > n else 0)),
+        place=np.full(count, -1, dtype=np.int64),
+        holder=np.full((2, places), -1, dtype=np.int64),
+        cursor=np.zeros(2, dtype=np.int64),
+    )
 
 
 def _proximal_weights(horizon: Horizon, diagonal: Array) -> Array:
@@ -84,9 +70,9 @@ def _proximal_weights(horizon: Horizon, diagonal: Array) -> Array:
 class FreeSet:
     """The free-set path of one horizon. `solve()` returns an outcome of `kernels.pivoting`."""
 
-    def __init__(self, horizon: Horizon, stages: int, max_iter: int | None) -> None:
+    def __init__(self, horizon: Horizon, max_iter: int | None) -> None:
         n, count = horizon.n, len(horizon.point.value)
-        size = min(stages * horizon.nu, _MAX_FREE)
+        size = min(_places(horizon) - 1, _MOST_FREE)
         self.basis = Basis(
             J=np.zeros((size, size)),
             T=np.zeros((size, size)),
@@ -110,7 +96,7 @@ class FreeSet:
             horizon.terms,
             horizon.signals,
             horizon.point,
-            condense(horizon, stages),
+            condense(horizon),
             self.basis,
             pivoting,
             min(max_iter or 2**31, 2**31),

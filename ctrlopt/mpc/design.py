@@ -84,7 +84,7 @@ def make_design(
             )
     rows = nu * design.has_moves + design.bounded("x").size + design.bounded("y").size
     width = nx + nu + nu * design.has_moves
-    require_memory("horizon", N, 8 * (width**2 + 12 * width + 100 * (nu + rows)))
+    require_memory("horizon", N, 8 * (width**2 + 12 * width + 300 * (nu + rows) + 3 * nx * nu))
     return design
 
 

@@ -1,8 +1,10 @@
 """Choose between the two solver paths, and turn their outcome into a status."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ctrlopt.mpc.condensed import FreeSet, covered_stages
+from ctrlopt.mpc.condensed import FreeSet, suits_free_set
 from ctrlopt.mpc.conflict import Conflict
 from ctrlopt.mpc.design import Design
 from ctrlopt.mpc.horizon import lay_out
@@ -24,9 +26,8 @@ class Solver:
         self.design = design
         self.horizon = horizon = lay_out(design)
         self._stagewise = Stagewise(horizon, design.max_iter)
-        stages = covered_stages(horizon)
-        self._free_set = FreeSet(horizon, stages, design.max_iter) if stages else None
-        self.attempt = self._free_set.solve if self._free_set else self._decline
+        self._free_set = FreeSet(horizon, design.max_iter) if suits_free_set(horizon) else None
+        self.attempt: Callable[[], int] = self._free_set.solve if self._free_set else self._decline
 
     def _decline(self) -> int:
         signals = self.horizon.signals

@@ -11,6 +11,7 @@ strictly convex quadratic programs"), kept on the free inputs alone. Each update
 
 from math import sqrt
 
+from ctrlopt.mpc.kernels.columns import input_column, row_normal
 from ctrlopt.mpc.kernels.dense import add_combination, add_product, add_scaled, clear, dot, rotate
 from ctrlopt.mpc.kernels.layout import Basis, Condensed
 from ctrlopt.mpc.kernels.linking import kernel
@@ -65,9 +66,10 @@ def free_input(basis: Basis, condensed: Condensed, i: int) -> bool:
     f, a, J = basis.count[0], basis.count[1], basis.J
     if f == len(J):
         return False
-    project(basis, condensed.H[i])
-    curvature = condensed.H[i, i] - dot(basis.coordinates, basis.coordinates, f)
-    if not curvature > 1e-15 * condensed.H[i, i]:
+    column = input_column(condensed, basis, i)
+    project(basis, condensed.H[column])
+    curvature = condensed.H[column, i] - dot(basis.coordinates, basis.coordinates, f)
+    if not curvature > 1e-15 * condensed.H[column, i]:
         return False
     expand(basis, 0, J[f])
     scale = 1 / sqrt(curvature)
@@ -77,7 +79,7 @@ def free_input(basis: Basis, condensed: Condensed, i: int) -> bool:
     J[f, f] = scale
     basis.free[f], basis.slot[i], basis.count[0] = i, f, f + 1
     for r in range(a):
-        total = condensed.Gt[i, basis.active[r]]
+        total = condensed.Gt[column, basis.active[r]]
         for v in range(r + 1):
             total -= basis.coordinates[v] * basis.T[v, r]
         basis.T[f, r] = scale * total
@@ -111,7 +113,7 @@ def pin(basis: Basis, condensed: Condensed, n: int, i: int, unit: float) -> bool
         for v in range(f):
             d[v] = J[v, basis.slot[i]]
     else:
-        project(basis, condensed.G[i - n])
+        project(basis, condensed.G[row_normal(condensed, basis, i)])
     tail = dot(d[a:], d[a:], f - a)
     if not tail > DEPENDENT**2 * (tail + dot(d, d, a) + 1e-6 * unit * unit):
         return False

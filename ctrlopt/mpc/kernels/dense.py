@@ -74,14 +74,16 @@ def add_combination(M: Array, scales: Array, count: int, out: Array, size: int) 
 
 
 @kernel
-def add_rows(M: Array, rows: IntArray, scales: Array, count: int, out: Array, size: int) -> None:
-    """out[:size] += M[rows[:count], :size]'scales[:count]. Three sums at once hide latency."""
+def add_rows(
+    M: Array, place: IntArray, rows: IntArray, scales: Array, count: int, out: Array, size: int
+) -> None:
+    """out[:size] += M[place[rows[:count]], :size]'scales[:count]. Three sums at once hide latency."""
     i = 0
     while i < size and count:
         j, k = i + WIDTH, i + 2 * WIDTH
         a, b, c = load(out, i, size - i), load(out, j, size - j), load(out, k, size - k)
         for p in range(count):
-            row, scale = M[rows[p]], spread(scales[p])
+            row, scale = M[place[rows[p]]], spread(scales[p])
             a = multiply_add(scale, load(row, i, size - i), a)
             b = multiply_add(scale, load(row, j, size - j), b)
             c = multiply_add(scale, load(row, k, size - k), c)

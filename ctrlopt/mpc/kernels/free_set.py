@@ -98,15 +98,13 @@ def solve_free_set(
     if not _finite(signals):
         return NOT_FINITE
     N, n, nu = len(point.states) - 1, len(point.gradient), len(signals.u_prev)
-    width, covered = model.moves + len(model.C), len(condensed.H) // nu
+    width = model.moves + len(model.C)
     point.totals[ITERATIONS] = 0
     warm_start(terms, point, signals.x)
     window = N
-    if len(point.value) > _WINDOWLESS or covered < N:
+    if len(point.value) > _WINDOWLESS:
         busy = _busy_stages(point)
-        if busy > covered:
-            return FAILED
-        window = min(busy + busy // 2 + 10, covered)
+        window = min(busy + busy // 2 + 10, N)
 
     # Each round starts from residuals that were computed afresh, so it refines the round before.
     first, refinements, previous = True, 0, inf
@@ -135,9 +133,7 @@ def solve_free_set(
             if error <= 3 * AIM or 0.5 * previous < error <= 1:
                 return DONE
             if point.totals[LAST_FAULT] >= window:
-                if window == covered:
-                    return FAILED
-                window = min(2 * window, covered)
+                window = min(2 * window, N)
             else:
                 refinements, previous = refinements + 1, error
                 if refinements > _REFINEMENTS:

@@ -75,12 +75,21 @@ class Residuals(NamedTuple):
 
 
 class Condensed(NamedTuple):
-    """The problem in the inputs alone, for the leading stages."""
+    """The problem in the inputs alone, with a cache of its columns; see `columns`."""
 
-    H: Array  # Hessian, with `proximal` added to its diagonal
-    G: Array  # the rows' derivatives in the inputs
-    Gt: Array
-    proximal: Array  # zero unless the Hessian may be singular
+    response: Array  # (N, nx, nu): A^k B
+    bounded: Array  # C A^k B
+    PB: Array  # P_{k+1} B
+    R: Array  # as in `Model`
+    R_du: Array
+    moves: int
+    proximal: Array  # added to the Hessian's diagonal; zero unless it may be singular
+    H: Array  # (places, inputs): cached columns of the Hessian
+    Gt: Array  # (places, rows): the same inputs' effect on the rows
+    G: Array  # (places, inputs): cached derivatives of rows
+    place: IntArray  # of each term in its cache, or −1
+    holder: IntArray  # (2, places): the input and the row in each place, or −1
+    cursor: IntArray  # the last place that each cache gave out
 
 
 class Basis(NamedTuple):

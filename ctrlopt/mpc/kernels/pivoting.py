@@ -155,7 +155,7 @@ def iterate(
 ) -> tuple[int, float]:
     """Minimise within the window. Return the outcome, and what is left of `work` multiplications."""
     n, value, dual, piece = len(point.gradient), point.value, point.dual, point.piece
-    gradient_step, dual_step = pivoting.gradient_step, pivoting.dual_step
+    gradient_step, dual_step, place = pivoting.gradient_step, pivoting.dual_step, condensed.place
     entering, side = -1, 0  # a term that waits to be pinned, and the way its dual moves
     while point.totals[ITERATIONS] < max_iter:
         point.totals[ITERATIONS] += 1
@@ -167,14 +167,16 @@ def iterate(
         clear(gradient_step, inputs)
         if entering < 0:
             _newton_direction(terms, point, basis, pivoting)
-            add_rows(condensed.H, basis.free, pivoting.input_step, f, gradient_step, inputs)
+            add_rows(condensed.H, place, basis.free, pivoting.input_step, f, gradient_step, inputs)
             longest, noise = 1.0, 0.0
         else:
             noise = _dependent_direction(terms, basis, pivoting, entering, side)
             if entering >= n:
-                add_scaled(float(side), condensed.G[entering - n], gradient_step, inputs)
+                add_scaled(float(side), condensed.G[place[entering]], gradient_step, inputs)
             longest = abs(terms.stairs[entering, piece[entering] + side] - dual[entering])
-        add_rows(condensed.G, basis.active, pivoting.row_dual_step, a, gradient_step, inputs)
+        add_rows(
+            condensed.G, place[n:], basis.active, pivoting.row_dual_step, a, gradient_step, inputs
+        )
         if entering < 0:
             for i in range(inputs):
                 dual_step[i] = -(point.gradient[i] + gradient_step[i] + dual[i])
@@ -195,7 +197,7 @@ def iterate(
             for p in range(f):
                 pivoting.input_step[p] *= length
                 value[basis.free[p]] += pivoting.input_step[p]
-            add_rows(condensed.Gt, basis.free, pivoting.input_step, f, value[n:], rows)
+            add_rows(condensed.Gt, place, basis.free, pivoting.input_step, f, value[n:], rows)
         else:
             dual[entering] += side * length
 
@@ -226,8 +228,8 @@ def iterate(
                 set_limits(terms, point, pivoting.limits, entering, entering + 1)
                 if entering < n:
                     value[entering] = terms.stairs[entering, piece[entering]]
-                    add_scaled(miss, condensed.H[entering], point.gradient, inputs)
-                    add_scaled(miss, condensed.Gt[entering], value[n:], rows)
+                    add_scaled(miss, condensed.H[place[entering]], point.gradient, inputs)
+                    add_scaled(miss, condensed.Gt[place[entering]], value[n:], rows)
                 entering = -1
             elif fresh and abs(miss) <= 0.5 * point.allowance[entering]:
                 # The working set holds the term where it is, and that is near enough.
