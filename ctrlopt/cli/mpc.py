@@ -49,9 +49,9 @@ def add_commands(commands: Any) -> None:
 
 def demo_design() -> DesignFile:
     """Return a chaser that closes on its target from 1 km behind, in metres and seconds."""
-    options = {"Q": [1e-4, 1e-4, 1e-4, 1, 1, 1], "R": 1e3, "horizon": 40, "l1": 1500.0}
-    options |= {"u_min": -0.02, "u_max": 0.02}
-    scenario = {"x0": [100.0, -1000.0, 200.0, 0.0, 0.0, 0.0], "steps": 80}
+    options = {"Q": [1e-4] * 3 + [0.1] * 3, "Qf": [1.0] * 3 + [1e4] * 3, "R": 100.0}
+    options |= {"horizon": 100, "l1": 500.0, "u_min": -0.02, "u_max": 0.02}
+    scenario = {"x0": [100.0, -1000.0, 200.0, 0.0, 0.0, 0.0], "steps": 120}
     return DesignFile("Spacecraft rendezvous", plants.rendezvous(dt=20.0), options, scenario)
 
 

@@ -79,7 +79,7 @@ class FreeSet:
             free=np.zeros(size, dtype=np.int64),
             active=np.zeros(size, dtype=np.int64),
             slot=np.full(count, -1, dtype=np.int64),
-            count=np.zeros(2, dtype=np.int64),
+            sizes=np.zeros(2, dtype=np.int64),
             coordinates=np.zeros(size),
             work=np.zeros(size),
         )
@@ -106,4 +106,4 @@ class FreeSet:
     def forget(self) -> None:
         """Drop the factor, and with it the rounding error of its updates."""
         self.basis.slot.fill(-1)
-        self.basis.count.fill(0)
+        self.basis.sizes.fill(0)

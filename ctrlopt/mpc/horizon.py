@@ -41,7 +41,7 @@ class Horizon:
             costates=np.zeros((N + 1, nx)),
             gradient=np.zeros(n),
             allowance=np.zeros(count),
-            totals=np.zeros(6),
+            totals=np.zeros(8),
             earlier_piece=np.zeros(count, dtype=np.int64),
             shift_score=np.zeros(N),
             scratch=np.zeros((2, max(nx, nu))),
@@ -106,7 +106,9 @@ def lay_out(design: Design) -> Horizon:
     moves = nu if design.has_moves else 0
     C = np.vstack([np.eye(nx)[states], plant.C[outputs]])
 
-    def over_terms(on_inputs: object, on_moves: object, on_outputs: object) -> Array:
+    def over_terms(
+        on_inputs: Array | float, on_moves: Array | float, on_outputs: Array | float
+    ) -> Array:
         inputs, rows = np.empty((N, nu)), np.empty((N, moves + len(C)))
         inputs[:], rows[:, moves:] = on_inputs, on_outputs
         if moves:

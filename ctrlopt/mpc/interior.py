@@ -154,8 +154,8 @@ class InteriorPoint:
         hard = terms.penalty == np.inf
         value[hard] = np.clip(value, terms.lower, terms.upper)[hard]
         kinks, slopes = stairs[:, 2:7:2], stairs[:, 3:8:2]
-        at = kinks == value[:, np.newaxis]
+        at = np.isclose(kinks, value[:, np.newaxis], rtol=1e-14, atol=0)
         # Equal bounds are two kinks at one place, told apart by the dual.
         second = (at[:, 0] & at[:, 1]) & (point.dual > slopes[:, 0])
-        passed = (kinks < value[:, np.newaxis]).sum(axis=1) + second
+        passed = ((kinks < value[:, np.newaxis]) & ~at).sum(axis=1) + second
         point.piece[:] = 1 + 2 * passed + at.any(axis=1)

@@ -57,7 +57,7 @@ class Plan:
         """
         from ctrlopt.plots.mpc import plot_trajectory
 
-        time = np.arange(self.states.shape[1]) * float(self._plant.dt)
+        time = np.arange(self.states.shape[1], dtype=np.float64) * float(self._plant.dt)
         return plot_trajectory(
             time,
             self.states,

@@ -20,7 +20,7 @@ def preview(name: str, value: Any, size: int, steps: int) -> Array:
     if value is None:
         return np.zeros((steps, size))
     signal = as_signal(name, value, size)
-    return signal.T[np.minimum(np.arange(steps), signal.shape[1] - 1)]
+    return signal.T.take(np.arange(steps), axis=0, mode="clip")
 
 
 class Runner:

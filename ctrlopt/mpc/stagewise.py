@@ -10,7 +10,7 @@ from ctrlopt.mpc.conflict import Conflict, find_conflict
 from ctrlopt.mpc.horizon import Horizon
 from ctrlopt.mpc.interior import InteriorPoint
 from ctrlopt.mpc.kernels.layout import COST, DUAL_FLOOR, INPUT_SIZE, ITERATIONS
-from ctrlopt.mpc.kernels.optimality import AIM
+from ctrlopt.mpc.kernels.optimality import AIM, finished
 from ctrlopt.mpc.newton import NewtonSystem
 from ctrlopt.problem.status import Status
 
@@ -109,14 +109,15 @@ class Stagewise:
         horizon, newton = self.horizon, self.newton
         point, terms = horizon.point, horizon.terms
         origin = 9 * np.arange(len(point.piece))
-        stiffest, previous, refinements, stale = 1e7 * stiffness, np.inf, 0, True
+        stiffest, proximal, refinements, stale = 1e7 * stiffness, _PROXIMAL, 0, True
+        previous_error = previous_cost = np.inf
         while changes >= 0 and refinements < 12 and self._spend():
             if stale:
                 low, fixed, high = (terms.stairs.take(origin + point.piece + i) for i in (-1, 0, 1))
                 pinned = point.piece % 2 == 0
                 spring = pinned * stiffness / terms.unit**2
                 point.dual[:] = np.where(pinned, np.clip(point.dual, low, high), fixed)
-                newton.factor(spring, _PROXIMAL)
+                newton.factor(spring, proximal)
             for _ in range(2):
                 horizon.find_residuals()
                 force = spring * (point.value - fixed)
@@ -133,9 +134,13 @@ class Stagewise:
                 changes -= 1
                 continue
             error = horizon.check()
-            if error <= 3 * AIM or 0.5 * previous < error <= 1:
+            if finished(point, error, previous_cost):
                 return True
-            if error > 0.01 * previous and stiffness < stiffest:
-                stiffness, stale = 100 * stiffness, True
-            previous, refinements = error, refinements + 1
+            # Slow progress means that the springs are too soft, or the proximal term too stiff.
+            if error >= 0.01 * previous_error:
+                if error > 1:
+                    stiffness = min(100 * stiffness, stiffest)
+                proximal, stale = max(proximal / 1000, 1e-19), True
+            previous_error, previous_cost = error, point.totals[COST]
+            refinements += 1
         return False

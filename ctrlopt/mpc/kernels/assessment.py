@@ -1,5 +1,7 @@
 """Evaluate a point for the stagewise path. One entry for all uses keeps compilation short."""
 
+from math import inf
+
 from ctrlopt.mpc.kernels.dense import add_scaled
 from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Signals, Terms
 from ctrlopt.mpc.kernels.linking import kernel
@@ -36,7 +38,7 @@ def assess(
         warm_start(terms, point, signals.x)
     if mode == CHECK:
         place(terms, point)
-    measure_inputs(model, terms, signals, point)
+    measure_inputs(model, terms, signals, point, inf)
     if mode == CHECK:
         snap(terms, point, model.moves, signals.u_prev, AIM)
     recurse = mode == RECURSIONS

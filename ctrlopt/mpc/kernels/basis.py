@@ -24,17 +24,17 @@ DEPENDENT = 1e-10
 @kernel
 def empty(basis: Basis, n: int) -> None:
     """Forget the working set. `n` is the number of inputs."""
-    for p in range(basis.count[0]):
+    for p in range(basis.sizes[0]):
         basis.slot[basis.free[p]] = -1
-    for p in range(basis.count[1]):
+    for p in range(basis.sizes[1]):
         basis.slot[n + basis.active[p]] = -1
-    basis.count[0] = basis.count[1] = 0
+    basis.sizes[0] = basis.sizes[1] = 0
 
 
 @kernel
 def project(basis: Basis, vector: Array) -> None:
     """Set `coordinates` to J times the free entries of `vector`."""
-    f = basis.count[0]
+    f = basis.sizes[0]
     for p in range(f):
         basis.work[p], basis.coordinates[p] = vector[basis.free[p]], 0.0
     add_product(basis.J, basis.work, basis.coordinates, f, f)
@@ -43,7 +43,7 @@ def project(basis: Basis, vector: Array) -> None:
 @kernel
 def expand(basis: Basis, start: int, out: Array) -> None:
     """Set `out` to the vectors of J from `start` on, weighted by `coordinates`."""
-    f = basis.count[0]
+    f = basis.sizes[0]
     clear(out, f)
     add_combination(basis.J[start:], basis.coordinates[start:], f - start, out, f)
 
@@ -55,15 +55,15 @@ def _turn(basis: Basis, keep: int, other: int, kept: float, zeroed: float, colum
         return kept
     norm = sqrt(kept * kept + zeroed * zeroed)
     cosine, sine = kept / norm, zeroed / norm
-    rotate(cosine, sine, basis.J[keep], basis.J[other], basis.count[0])
-    rotate(cosine, sine, basis.T[keep, column:], basis.T[other, column:], basis.count[1] - column)
+    rotate(cosine, sine, basis.J[keep], basis.J[other], basis.sizes[0])
+    rotate(cosine, sine, basis.T[keep, column:], basis.T[other, column:], basis.sizes[1] - column)
     return norm
 
 
 @kernel
 def free_input(basis: Basis, condensed: Condensed, i: int) -> bool:
     """Add input i to the free set. Return False if there is no room or no curvature left."""
-    f, a, J = basis.count[0], basis.count[1], basis.J
+    f, a, J = basis.sizes[0], basis.sizes[1], basis.J
     if f == len(J):
         return False
     column = input_column(condensed, basis, i)
@@ -77,7 +77,7 @@ def free_input(basis: Basis, condensed: Condensed, i: int) -> bool:
         J[f, p] *= -scale
         J[p, f] = 0.0
     J[f, f] = scale
-    basis.free[f], basis.slot[i], basis.count[0] = i, f, f + 1
+    basis.free[f], basis.slot[i], basis.sizes[0] = i, f, f + 1
     for r in range(a):
         total = condensed.Gt[column, basis.active[r]]
         for v in range(r + 1):
@@ -91,8 +91,8 @@ def free_input(basis: Basis, condensed: Condensed, i: int) -> bool:
 @kernel
 def free_row(basis: Basis, n: int, row: int) -> None:
     """Remove a row from the pinned ones."""
-    start, a = basis.slot[n + row], basis.count[1] - 1
-    basis.slot[n + row], basis.count[1] = -1, a
+    start, a = basis.slot[n + row], basis.sizes[1] - 1
+    basis.slot[n + row], basis.sizes[1] = -1, a
     for r in range(start, a):
         basis.active[r] = basis.active[r + 1]
         basis.slot[n + basis.active[r]] = r
@@ -108,7 +108,7 @@ def pin(basis: Basis, condensed: Condensed, n: int, i: int, unit: float) -> bool
 
     If it depends on the working set, return False and leave J times its normal in `coordinates`.
     """
-    f, a, J, d = basis.count[0], basis.count[1], basis.J, basis.coordinates
+    f, a, J, d = basis.sizes[0], basis.sizes[1], basis.J, basis.coordinates
     if i < n:
         for v in range(f):
             d[v] = J[v, basis.slot[i]]
@@ -131,14 +131,14 @@ def pin(basis: Basis, condensed: Condensed, n: int, i: int, unit: float) -> bool
     else:
         for v in range(a + 1):
             basis.T[v, a] = d[v]
-        basis.active[a], basis.slot[i], basis.count[1] = i - n, a, a + 1
+        basis.active[a], basis.slot[i], basis.sizes[1] = i - n, a, a + 1
     return True
 
 
 @kernel
 def _drop_input(basis: Basis, i: int) -> None:
     """Rotate all of input i's motion into vector a, then delete that vector and the input."""
-    last, a, J, d = basis.count[0] - 1, basis.count[1], basis.J, basis.coordinates
+    last, a, J, d = basis.sizes[0] - 1, basis.sizes[1], basis.J, basis.coordinates
     clear(basis.T[a], a)
     for r in range(a - 1, -1, -1):
         d[a] = _turn(basis, a, r, d[a], d[r], r)
@@ -149,4 +149,4 @@ def _drop_input(basis: Basis, i: int) -> None:
         J[v, slot] = J[v, last]
     basis.free[slot] = basis.free[last]
     basis.slot[basis.free[slot]] = slot
-    basis.slot[i], basis.count[0] = -1, last
+    basis.slot[i], basis.sizes[0] = -1, last

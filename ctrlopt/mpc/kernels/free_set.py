@@ -4,6 +4,7 @@ from math import inf
 
 from ctrlopt.mpc.kernels.basis import empty, free_input, free_row, pin
 from ctrlopt.mpc.kernels.layout import (
+    COST,
     DUAL_FLOOR,
     ITERATIONS,
     LAST_FAULT,
@@ -16,7 +17,7 @@ from ctrlopt.mpc.kernels.layout import (
     Terms,
 )
 from ctrlopt.mpc.kernels.linking import inlined, kernel
-from ctrlopt.mpc.kernels.optimality import AIM, measure, measure_inputs, optimality_error
+from ctrlopt.mpc.kernels.optimality import AIM, finished, measure, measure_inputs, optimality_error
 from ctrlopt.mpc.kernels.pivoting import DONE, FAILED, NOT_FINITE, iterate, set_limits
 from ctrlopt.mpc.kernels.staircase import place, snap
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
@@ -53,21 +54,25 @@ def _match_basis(
 ) -> bool:
     """Update the basis to the point's working set, freeing the rows that depend on the others."""
     n, piece = len(point.gradient), point.piece
-    stale = 0
-    for p in range(basis.count[0]):
+    wanted, stale = 0, 0
+    for i in range(inputs):
+        wanted += piece[i] % 2
+    if wanted > len(basis.J):
+        return False
+    for p in range(basis.sizes[0]):
         stale += piece[basis.free[p]] % 2 == 0
-    if 3 * stale > basis.count[0]:
+    if 3 * stale > basis.sizes[0]:
         empty(basis, n)
-    for r in range(basis.count[1] - 1, -1, -1):
+    for r in range(basis.sizes[1] - 1, -1, -1):
         if piece[n + basis.active[r]] % 2 == 1:
             free_row(basis, n, basis.active[r])
-    p = basis.count[0] - 1
+    p = basis.sizes[0] - 1
     while p >= 0:
         i = basis.free[p]
         if piece[i] % 2 == 1 or pin(basis, condensed, n, i, terms.unit[i]):
             p -= 1
-        elif basis.count[1]:
-            free_row(basis, n, basis.active[basis.count[1] - 1])
+        elif basis.sizes[1]:
+            free_row(basis, n, basis.active[basis.sizes[1] - 1])
         else:
             return False
     for i in range(inputs):
@@ -107,14 +112,14 @@ def solve_free_set(
         window = min(busy + busy // 2 + 10, N)
 
     # Each round starts from residuals that were computed afresh, so it refines the round before.
-    first, refinements, previous = True, 0, inf
+    first, refinements, previous_cost = True, 0, inf
     while True:
         if first and not _match_basis(terms, point, condensed, basis, window * nu, window * width):
             return FAILED
         # The last solve's allowances serve a first round, in which they only steer.
         remeasure = not first or point.totals[DUAL_FLOOR] == 0
         if remeasure:
-            measure_inputs(model, terms, signals, point)
+            measure_inputs(model, terms, signals, point, inf)
         if not first:
             snap(terms, point, model.moves, signals.u_prev, AIM)
         sweep_forward(model, signals, point, point.states[1:])
@@ -129,13 +134,12 @@ def solve_free_set(
                 point.gradient[i] += condensed.proximal[i] * (point.value[i] - terms.center[i])
             first = False
         else:
-            error = optimality_error(terms, point)
-            if error <= 3 * AIM or 0.5 * previous < error <= 1:
+            if finished(point, optimality_error(terms, point), previous_cost):
                 return DONE
             if point.totals[LAST_FAULT] >= window:
                 window = min(2 * window, N)
             else:
-                refinements, previous = refinements + 1, error
+                refinements, previous_cost = refinements + 1, point.totals[COST]
                 if refinements > _REFINEMENTS:
                     return FAILED
                 if refinements == 3:

@@ -64,7 +64,9 @@ class Point(NamedTuple):
     scratch: Array  # (2, max(nx, nu))
 
 
-COST, QUADRATIC_COST, INPUT_SIZE, DUAL_FLOOR, LAST_FAULT, ITERATIONS = range(6)
+COST, QUADRATIC_COST, INPUT_SIZE, DUAL_FLOOR, LAST_FAULT, ITERATIONS, SLOPE_ERROR, DATA_SIZE = (
+    range(8)
+)
 
 
 class Residuals(NamedTuple):
@@ -100,7 +102,7 @@ class Basis(NamedTuple):
     free: IntArray  # the free inputs
     active: IntArray  # the pinned rows, counted from the first row
     slot: IntArray  # each term's place in one of those lists, or −1
-    count: IntArray  # the lengths of the lists
+    sizes: IntArray  # the lengths of the lists
     coordinates: Array
     work: Array
 

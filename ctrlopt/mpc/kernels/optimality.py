@@ -9,10 +9,12 @@ from math import inf, sqrt
 
 from ctrlopt.mpc.kernels.layout import (
     COST,
+    DATA_SIZE,
     DUAL_FLOOR,
     INPUT_SIZE,
     LAST_FAULT,
     QUADRATIC_COST,
+    SLOPE_ERROR,
     Model,
     Point,
     Residuals,
@@ -27,22 +29,23 @@ TOLERANCE = 1e-9  # of bounds and slopes
 DYNAMICS_TOLERANCE = 1e-10
 GAP_TOLERANCE = 1e-8
 ROUNDING = 1e-14
+_LEAST_SIZE = 1e-137  # in natural units; below it, squared residuals would underflow
 AIM = 1e-2  # the solvers work to this fraction of each allowance
 
 
 @kernel
-def measure_inputs(model: Model, terms: Terms, signals: Signals, point: Point) -> None:
-    """Set the size of the inputs in natural units, and the allowances of inputs and moves."""
+def measure_inputs(model: Model, terms: Terms, signals: Signals, point: Point, cap: float) -> None:
+    """Set the inputs' size in natural units, at most `cap`, and their and the moves' allowances."""
     nu, N, n = len(signals.u_prev), len(point.states) - 1, len(point.gradient)
     value, allowance, width = point.value, point.allowance, model.moves + len(model.C)
-    inputs = 0.0
+    inputs = _LEAST_SIZE
     for j in range(nu):
         # A signal's size is its largest so far: an unstable tail must not excuse the early steps.
         size = abs(signals.u_prev[j]) if model.moves else 0.0
         for k in range(N):
             size = max(size, abs(value[k * nu + j]) + abs(terms.center[k * nu + j]))
             allowance[k * nu + j] = TOLERANCE * size
-        inputs = max(inputs, size / terms.unit[j])
+        inputs = min(max(inputs, size / terms.unit[j]), cap)
     for i in range(n):
         allowance[i] += 100 * ROUNDING * inputs * terms.unit[i]
     for j in range(model.moves):
@@ -58,9 +61,14 @@ def measure(model: Model, terms: Terms, signals: Signals, point: Point) -> None:
     width, picked = model.moves + len(model.C), len(model.picks)
     value, allowance = point.value, point.allowance
 
-    cost, inputs, duals = point.totals[QUADRATIC_COST], point.totals[INPUT_SIZE], 0.0
+    cost, demand, duals = point.totals[QUADRATIC_COST], 0.0, 0.0
     for i in range(n):
         cost += terms.weight[i] * abs(value[i] - terms.center[i])
+        rest = abs(clip(terms.center[i], terms.lower[i], terms.upper[i]))
+        if rest > demand * terms.unit[i]:
+            demand = rest / terms.unit[i]
+    for j in range(model.moves):
+        demand = max(demand, abs(signals.u_prev[j]) / terms.unit[j])
     for i in range(n, len(value)):
         cost += terms.weight[i] * abs(value[i])
         if terms.penalty[i] < inf:
@@ -68,11 +76,21 @@ def measure(model: Model, terms: Terms, signals: Signals, point: Point) -> None:
                 value[i] - clip(value[i], terms.lower[i], terms.upper[i])
             )
         duals = max(duals, abs(point.dual[i]) * terms.unit[i])
-    states = 0.0
+    first, states = 0.0, 0.0
+    for i in range(nx):
+        first += (abs(model.Q[0, i, i]) + abs(model.Q[len(model.Q) - 1, i, i])) * signals.x[i] ** 2
     for k in range(1, N + 1):
         Q = model.Q[len(model.Q) - 1 if k == N else min(k, len(model.Q) - 2)]
         for i in range(nx):
-            states += abs(Q[i, i]) * (point.states[k, i] ** 2 + signals.x_ref[k, i] ** 2)
+            sizes = point.states[k, i] ** 2 + signals.x_ref[k, i] ** 2
+            states += abs(Q[i, i]) * (sizes + signals.disturbance[k - 1, i] ** 2)
+    data = point.totals[DATA_SIZE] = _LEAST_SIZE + demand + sqrt(states + first)
+
+    # An input that ran away, in a direction that costs nothing, must not excuse the others.
+    cap = 1e4 * (data + sqrt(abs(cost)))
+    if point.totals[INPUT_SIZE] > cap:
+        measure_inputs(model, terms, signals, point, cap)
+    inputs = point.totals[INPUT_SIZE]
 
     # Huge duals bring rounding error into the gradient, but must not excuse everything.
     point.totals[DUAL_FLOOR] = (
@@ -107,10 +125,11 @@ def _absolute_dot(a: Array, b: Array) -> float:
 def optimality_error(terms: Terms, point: Point) -> float:
     """Return the worst error of bounds, slopes and complementarity. Call `measure` first.
 
-    Also records the last stage with an error above `AIM`.
+    Also records the last stage with an error above `AIM`, and the largest slope that is left.
     """
     N, n = len(point.states) - 1, len(point.gradient)
     worst, last, gap, total = 0.0, 0, 0.0, point.totals[COST] + point.totals[DUAL_FLOOR]
+    slope, gain = 0.0, 0.0
 
     # An input meets its bounds exactly, and minus its gradient is a slope of φ there.
     for i in range(n):
@@ -119,9 +138,12 @@ def optimality_error(terms: Terms, point: Point) -> float:
         least = -inf if v == terms.lower[i] else weight if v > terms.center[i] else -weight
         most = inf if v == terms.upper[i] else weight if v >= terms.center[i] else -weight
         miss = max(least - y, y - most) if terms.lower[i] <= v <= terms.upper[i] else inf
-        allowance = TOLERANCE * abs(y) + point.totals[DUAL_FLOOR] / terms.unit[i]
-        if miss > AIM * allowance:
-            worst, last = max(worst, miss / allowance), i // (n // N)
+        if miss > 0:
+            slope = max(slope, miss * terms.unit[i])
+            gain += miss * abs(v - clip(terms.center[i], terms.lower[i], terms.upper[i]))
+            allowance = TOLERANCE * abs(y) + point.totals[DUAL_FLOOR] / terms.unit[i]
+            if miss > AIM * allowance:
+                worst, last = max(worst, miss / allowance), i // (n // N)
 
     # A row's dual is a slope of φ exactly, and its value is near a place with that slope.
     for i in range(n, len(point.value)):
@@ -141,8 +163,28 @@ def optimality_error(terms: Terms, point: Point) -> float:
                 worst = max(worst, miss / point.allowance[i])
                 last = max(last, (i - n) // ((len(point.value) - n) // N))
 
-    point.totals[LAST_FAULT] = last
+    point.totals[LAST_FAULT], point.totals[SLOPE_ERROR] = last, slope
+    # Large inputs raise the floor under the slopes. If they are larger than any optimum's, the
+    # slopes that they hide show here, as a large gain from bringing them back.
+    if gain > 1e-5 * point.totals[COST] + 1e3 * ROUNDING * point.totals[DATA_SIZE] ** 2:
+        worst = max(worst, 2.0)
     return max(worst, _gap_error(gap, point)) if total < inf else inf
+
+
+@inlined
+def finished(point: Point, error: float, previous_cost: float) -> bool:
+    """Decide whether a checked point is the answer, given the cost at the check before.
+
+    Where weights differ by many orders, a slope at the rounding level of the largest can still
+    hide a real gain along the smallest. Unless the slope is too small even for that, one more
+    refinement must have left the cost where it was.
+    """
+    cost = point.totals[COST]
+    root = sqrt(abs(cost))
+    if error <= 3 * AIM and point.totals[SLOPE_ERROR] <= 3e-11 * root:
+        return True
+    noise = point.totals[DUAL_FLOOR] * (AIM * root + point.totals[DUAL_FLOOR])
+    return bool(error <= 1 and abs(cost - previous_cost) <= 1e-11 * cost + noise)
 
 
 @inlined

@@ -62,7 +62,7 @@ def set_limits(terms: Terms, point: Point, limits: Array, start: int, stop: int)
 @kernel
 def _newton_direction(terms: Terms, point: Point, basis: Basis, pivoting: Pivoting) -> None:
     """Solve for the step to the working set's minimiser."""
-    f, a, n = basis.count[0], basis.count[1], len(point.gradient)
+    f, a, n = basis.sizes[0], basis.sizes[1], len(point.gradient)
     t, miss, dual_step = basis.coordinates, basis.work, pivoting.row_dual_step
     for p in range(f):
         miss[p], t[p] = -(point.gradient[basis.free[p]] + point.dual[basis.free[p]]), 0.0
@@ -84,7 +84,7 @@ def _ratio_test(
     """Return how far, up to `longest`, the duals can go, and the term that stops them or −1."""
     dual, step, low, high = point.dual, pivoting.dual_step, pivoting.limits[2], pivoting.limits[3]
     n, length, blocker = len(point.gradient), longest, -1
-    for p in range(inputs + basis.count[1]):
+    for p in range(inputs + basis.sizes[1]):
         i = p if p < inputs else n + basis.active[p - inputs]
         end = dual[i] + length * step[i]
         if end > high[i] or end < low[i]:
@@ -99,7 +99,7 @@ def _ratio_test(
 def _move_duals(point: Point, basis: Basis, pivoting: Pivoting, inputs: int, length: float) -> None:
     add_scaled(length, pivoting.gradient_step, point.gradient, inputs)
     add_scaled(length, pivoting.dual_step, point.dual, inputs)
-    for r in range(basis.count[1]):
+    for r in range(basis.sizes[1]):
         point.dual[len(point.gradient) + basis.active[r]] += length * pivoting.row_dual_step[r]
 
 
@@ -127,7 +127,7 @@ def _dependent_direction(
 
     Returns the size below which an entry of that direction, times its unit, is rounding error.
     """
-    a, n = basis.count[1], len(pivoting.gradient_step)
+    a, n = basis.sizes[1], len(pivoting.gradient_step)
     for r in range(a):
         pivoting.row_dual_step[r] = -side * basis.coordinates[r]
     solve_upper(basis.T, pivoting.row_dual_step, a)
@@ -159,7 +159,7 @@ def iterate(
     entering, side = -1, 0  # a term that waits to be pinned, and the way its dual moves
     while point.totals[ITERATIONS] < max_iter:
         point.totals[ITERATIONS] += 1
-        f, a = basis.count[0], basis.count[1]
+        f, a = basis.sizes[0], basis.sizes[1]
         work -= (f + a + 16) * (inputs + rows + 4 * f + 64)
         if work < 0:
             return FAILED, work

@@ -11,9 +11,11 @@ quantity and the moving one lies between stairs[q − 1] and stairs[q + 1]. Even
 
 from math import inf
 
-from ctrlopt.mpc.kernels.layout import Point, Terms
+from ctrlopt.mpc.kernels.layout import DATA_SIZE, Point, Terms
 from ctrlopt.mpc.kernels.linking import inlined, kernel
 from ctrlopt.problem.arrays import Array
+
+_INSIDE = 4e-15
 
 
 @inlined
@@ -28,6 +30,10 @@ def build_stairs(terms: Terms, count: int) -> None:
     for i in range(count):
         stairs = terms.stairs[i]
         lower, upper, center = terms.lower[i], terms.upper[i], terms.center[i]
+        if terms.penalty[i] < inf and upper - lower > 1e-9 * min(abs(lower), abs(upper)):
+            # Aim just inside a soft bound, so that a steep penalty does not charge for rounding.
+            lower *= 1 + _INSIDE if lower > 0 else 1 - _INSIDE
+            upper *= 1 - _INSIDE if upper > 0 else 1 + _INSIDE
         slope = terms.weight[i] if center <= lower else -terms.weight[i]
         stairs[0] = -inf
         q = 1
@@ -82,9 +88,10 @@ def snap(terms: Terms, point: Point, moves: int, u_prev: Array, fraction: float)
     for i in range(n):
         q = point.piece[i]
         if q % 2 == 1:
-            if u[i] - terms.stairs[i, q - 1] <= fraction * allowance[i]:
+            near = fraction * allowance[i] + 1e-15 * point.totals[DATA_SIZE] * terms.unit[i]
+            if u[i] - terms.stairs[i, q - 1] <= near:
                 u[i] = terms.stairs[i, q - 1]
-            elif terms.stairs[i, q + 1] - u[i] <= fraction * allowance[i]:
+            elif terms.stairs[i, q + 1] - u[i] <= near:
                 u[i] = terms.stairs[i, q + 1]
     for j in range(moves):
         # A run of zero moves shares one value: u_prev, else that of a member at a kink.

@@ -1,0 +1,22 @@
+import os
+
+# Threads only slow these small problems down, most of all when tests run side by side.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+import matplotlib.pyplot as plt
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(params=["automatic", "stagewise"])
+def path(request, monkeypatch):
+    """Run an MPC test as shipped, and again with the free-set path switched off."""
+    if request.param == "stagewise":
+        monkeypatch.setattr("ctrlopt.mpc.solver.suits_free_set", lambda horizon: False)
+    return request.param

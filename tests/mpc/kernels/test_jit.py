@@ -1,0 +1,60 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from numba.core import event
+
+import ctrlopt as co
+from ctrlopt.mpc.kernels import jit, staircase
+
+
+def python(code, cache):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    return subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
+    )
+
+
+def test_the_first_controller_compiles_says_so_and_caches(tmp_path):
+    python("import ctrlopt, sys; assert not ctrlopt.mpc.kernels.jit._COMPILED", tmp_path)
+    assert not list(tmp_path.rglob("*.nb?"))
+    build = (
+        "import ctrlopt as co; print(co.SparseMPC(co.plants.mass_spring(1, dt=1), 1, 1, 3)([1, 0]))"
+    )
+    first, second = python(build, tmp_path), python(build, tmp_path)
+    assert first.stderr.count("compiling") == 1
+    assert (second.stderr, second.stdout) == ("", first.stdout)
+
+
+@pytest.mark.filterwarnings("ignore::ctrlopt.SolverWarning")
+def test_no_step_compiles():
+    mpc = co.SparseMPC(co.plants.mass_spring(1, dt=1), 1, 1, 3, l1=1, u_min=-1, u_max=1, x_max=1)
+    with event.install_recorder("numba:compile") as recorder:
+        statuses = [mpc.solve(x, u_ref=0.1).status for x in ([0.5, 0], [9, 0])]
+    assert statuses == ["solved", "infeasible"]
+    assert not recorder.buffer
+
+
+@pytest.mark.parametrize(
+    "failing",
+    [
+        "numba.core.caching._CacheLocator.ensure_cache_path",
+        "numba.core.caching.IndexDataCacheFile.save",
+    ],
+)
+def test_an_unwritable_cache_is_no_error(failing, monkeypatch):
+    terms = co.SparseMPC(co.plants.mass_spring(1, dt=1), 1, 1, 3, l1=2)._runner.horizon.terms
+    attempts = []
+
+    def refuse(*arguments):
+        attempts.append(arguments)
+        raise PermissionError
+
+    monkeypatch.setattr(failing, refuse)
+    monkeypatch.setattr(jit, "_COMPILED", {})
+    monkeypatch.setattr(jit, "_source_digest", lambda: "not in the cache")
+    terms.stairs.fill(0)
+    jit.bind(staircase.build_stairs, terms, 3)()
+    assert attempts
+    assert terms.stairs[0, 1:4].tolist() == [-2, 0, 2]

@@ -1,0 +1,37 @@
+import control as ct
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import ctrlopt as co
+from tests.mpc.test_controller import X, build
+
+
+def test_the_bars_cover_exactly_the_steps_in_use():
+    response = build().simulate(X, 20)
+    states, _, bars = response.plot()
+    np.testing.assert_array_equal(states.lines[0].get_ydata(), response.states[0])
+    for collection, inputs in zip(bars.collections, response.u[:, :20], strict=True):
+        covered = sum(np.ptp(path.vertices[:, 0]) for path in collection.get_paths())
+        assert covered == pytest.approx(0.5 * np.count_nonzero(inputs))
+
+
+def test_a_plan_draws_in_the_place_of_one_axes():
+    figure, (left, _) = plt.subplots(1, 2)
+    axes = build().solve(X).plot(left)
+    assert [ax.figure for ax in axes] == [figure] * 3
+    with pytest.raises(co.InputError, match="3 axes"):
+        build().solve(X).plot(axes[:2])
+
+
+def test_names_are_plain_text():
+    plant = ct.ss(1, 1, 1, 0, 1, states=[r"$\oops{$"], inputs=["_cost in $"])
+    axes = co.SparseMPC(plant, 1, 1, 2).simulate(1, 3).plot()
+    axes[0].figure.canvas.draw()
+    assert axes[1].get_legend().get_texts()[0].get_text() == r"_cost in \$"
+
+
+def test_the_sweep_shows_cost_against_use():
+    sweep = build().sweep_l1(X, 10, [0, 1, 5])
+    points = sweep.plot().lines[0].get_xydata()
+    np.testing.assert_array_equal(points, np.c_[sweep.actuator_use, sweep.quadratic_cost])
