@@ -29,12 +29,12 @@ print(f"l1_max = {ordinary.l1_max(x0):.1f}")
 # %% [markdown]
 # ## Sweep it
 # Each weight gets one closed-loop run, under the same noise. We take the sparsest design whose
-# quadratic cost is within 10 % of the ordinary controller's.
+# quadratic cost is within 30 % of the ordinary controller's.
 
 # %%
 sweep = ordinary.sweep_l1(x0, 80, noise=gusts)
 print(sweep)
-affordable = sweep.quadratic_cost <= 1.1 * sweep.quadratic_cost[0]
+affordable = sweep.quadratic_cost <= 1.3 * sweep.quadratic_cost[0]
 choice = np.argmin(np.where(affordable, sweep.actuator_use, np.inf))
 mpc = co.SparseMPC(plant, l1=sweep.weights[choice], **design)
 response = mpc.simulate(x0, 80, noise=gusts)

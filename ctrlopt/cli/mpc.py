@@ -51,7 +51,7 @@ def demo_design() -> DesignFile:
     """Return a chaser that closes on its target from 1 km behind, in metres and seconds."""
     options = {"Q": [1e-4] * 3 + [0.1] * 3, "Qf": [1.0] * 3 + [1e4] * 3, "R": 100.0}
     options |= {"horizon": 100, "l1": 500.0, "u_min": -0.02, "u_max": 0.02}
-    scenario = {"x0": [100.0, -1000.0, 200.0, 0.0, 0.0, 0.0], "steps": 120}
+    scenario = {"x0": [100.0, -1000.0, 200.0, 0.0, 0.0, 0.0], "steps": 80}
     return DesignFile("Spacecraft rendezvous", plants.rendezvous(dt=20.0), options, scenario)
 
 
