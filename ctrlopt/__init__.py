@@ -1,25 +1,24 @@
 """Optimization as feedback, for python-control."""
 
-from ctrlopt import plants
+from ctrlopt import algorithms, certificates, plants
+from ctrlopt.algorithms.simulation import simulate
+from ctrlopt.certificates.certificate import Certificate
+from ctrlopt.certificates.certify import certify
+from ctrlopt.certificates.rate_map import rate_map
+from ctrlopt.certificates.tuning import max_step, tune
 from ctrlopt.errors import CtrloptError, InfeasibleError, InputError, SolverWarning
+from ctrlopt.files.certificates import load_certificate
 from ctrlopt.files.design import DesignFile, load_design
 from ctrlopt.mpc.controller import SparseMPC
 from ctrlopt.mpc.plan import Plan
 from ctrlopt.mpc.response import MPCResponse
 from ctrlopt.mpc.sweep import L1Sweep
+from ctrlopt.problem.coupled import GroupL1, HalfSpace, L2Ball, NuclearNorm
+from ctrlopt.problem.custom import Smooth
+from ctrlopt.problem.problem import Affine, Problem
+from ctrlopt.problem.regularizer import Blocks, Regularizer
+from ctrlopt.problem.separable import L1, Box, ElasticNet, L1Box, LinfBall, SoftBox, SparsityPattern
+from ctrlopt.problem.smooth import LeastSquares, Logistic, Quadratic
 from ctrlopt.problem.status import Status
 
-__all__ = [
-    "CtrloptError",
-    "DesignFile",
-    "InfeasibleError",
-    "InputError",
-    "L1Sweep",
-    "MPCResponse",
-    "Plan",
-    "SolverWarning",
-    "SparseMPC",
-    "Status",
-    "load_design",
-    "plants",
-]
+__all__ = ['Affine', 'Blocks', 'Box', 'Certificate', 'CtrloptError', 'DesignFile', 'ElasticNet', 'GroupL1', 'HalfSpace', 'InfeasibleError', 'InputError', 'L1', 'L1Box', 'L1Sweep', 'L2Ball', 'LeastSquares', 'LinfBall', 'Logistic', 'MPCResponse', 'NuclearNorm', 'Plan', 'Problem', 'Quadratic', 'Regularizer', 'Smooth', 'SoftBox', 'SolverWarning', 'SparseMPC', 'SparsityPattern', 'Status', 'algorithms', 'certificates', 'certify', 'load_certificate', 'load_design', 'max_step', 'plants', 'rate_map', 'simulate', 'tune']

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from ctrlopt.cli import mpc
+from ctrlopt.cli import certify, mpc
 from ctrlopt.errors import CtrloptError, InputError, SolverWarning
 
 
@@ -16,6 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"ctrlopt {version('ctrlopt')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     mpc.add_commands(commands)
+    certify.add_commands(commands)
     options = parser.parse_args(arguments)
     try:
         # The commands report statuses themselves.

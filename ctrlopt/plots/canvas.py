@@ -1,7 +1,6 @@
 """What the figures share: axes, text and files."""
 
 import io
-import os
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from ctrlopt.errors import InputError
+from ctrlopt.output import write_whole
 
 
 def plain(text: str) -> str:
@@ -56,11 +56,4 @@ def save_figure(figure: Figure, path: Path) -> None:
     check_destination(path)
     image = io.BytesIO()
     figure.savefig(image, format=path.suffix[1:].lower(), dpi=130)
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        draft.write_bytes(image.getvalue())
-        draft.replace(path)
-    except OSError as error:
-        if draft.exists():
-            draft.unlink()
-        raise InputError(f"cannot save {path}: {error.strerror}; choose another path") from None
+    write_whole(path, image.getvalue())

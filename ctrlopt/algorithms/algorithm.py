@@ -1,0 +1,85 @@
+"""The base class of algorithms."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import control as ct
+
+from ctrlopt.algorithms.export import as_interconnection
+from ctrlopt.algorithms.structure import Structure
+from ctrlopt.errors import InputError
+from ctrlopt.problem.problem import Problem
+
+
+class Algorithm(ABC):
+    """A linear system in feedback with gradient and prox blocks.
+
+    Its `structure` is all that is run, drawn, exported and certified.
+    """
+
+    @abstractmethod
+    def _define(self) -> Structure: ...
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The loop's exact coefficients and its blocks."""
+        return self._define()
+
+    def interconnect(self, problem: Problem) -> ct.InterconnectedSystem:
+        """Return the loop on a problem as named python-control blocks.
+
+        Its states are the algorithm's, and its outputs the primal iterate. python-control simulates
+        it far more slowly than `ctrlopt.simulate` does.
+        """
+        require_fit(self, problem)
+        return as_interconnection(self.structure, problem, type(self).__name__)
+
+    def diagram(self, ax: Any = None) -> Any:
+        """Draw the block diagram, and return its figure."""
+        from ctrlopt.plots.diagram import plot_diagram
+
+        return plot_diagram(self.structure, self.title, ax)
+
+    @property
+    def title(self) -> str:
+        """The name with rounded parameters."""
+        values = dataclasses.asdict(self) if dataclasses.is_dataclass(self) else {}
+        return f"{type(self).__name__}({', '.join(f'{k}={v:.6g}' for k, v in values.items())})"
+
+
+def as_algorithm(algorithm: Any) -> Algorithm:
+    """Check that an argument is an algorithm with its parameters set."""
+    if not isinstance(algorithm, Algorithm):
+        raise InputError(
+            "algorithm must be an algorithm with its parameters, such as "
+            f"ctrlopt.algorithms.PrimalDual(step=0.1, mu=9); got {algorithm!r}"
+        )
+    return algorithm
+
+
+def require_T(algorithm: Algorithm) -> None:
+    """Refuse a T other than the identity if the algorithm has no place for it."""
+    if not algorithm.structure.takes_T:
+        raise InputError(
+            f"{algorithm.title} works only with T = I; for another T use PrimalDual, "
+            "PrimalDualFlow, ChambollePock or ADMM, or a Loop with dual_states"
+        )
+
+
+def require_fit(algorithm: Algorithm, problem: Any) -> None:
+    """Refuse a problem with a part that the algorithm would ignore."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a ctrlopt.Problem; got {type(problem).__name__}")
+    if problem.h is not None:
+        raise InputError(
+            f"{algorithm.title} has no block for the constraint h; write Ax = b as g = Box(b, b) with T = A"
+        )
+    if problem.g is not None and not algorithm.structure.takes_g:
+        raise InputError(
+            f"{algorithm.title} has no block for g; use ProximalGradient or DouglasRachford if "
+            "T = I, and otherwise PrimalDual, ChambollePock or ADMM"
+        )
+    if problem.T is not None:
+        require_T(algorithm)

@@ -1,0 +1,102 @@
+"""A loop as an interconnection of python-control blocks."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ctrlopt.algorithms.blocks import AugmentedMinimum, Block, Evaluation, Gradient, Prox
+from ctrlopt.algorithms.stepper import signal_sizes
+from ctrlopt.algorithms.structure import Structure
+from ctrlopt.errors import InputError
+from ctrlopt.problem import matrices
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.problem import Problem
+
+_MOST_SIGNALS = 10_000
+
+
+def _labels(name: str, size: int) -> list[str]:
+    return [f"{name}[{i}]" for i in range(size)]
+
+
+def state_labels(structure: Structure, problem: Problem) -> list[str]:
+    """Return a label for each entry of the state."""
+    sizes = signal_sizes(structure, problem)
+    return [label for name, size in zip(structure.names, sizes, strict=False) for label in _labels(name, size)]
+
+
+def _kind(block: Block) -> str:
+    names = {Gradient: "gradient", Prox: f"prox_{block.of}", AugmentedMinimum: "minimise_f"}
+    return names.get(type(block), "envelope_gradient")
+
+
+def _static(evaluate: Evaluation) -> Any:
+    return lambda t, state, v, params: evaluate(np.array(v, dtype=float), None)
+
+
+def as_interconnection(structure: Structure, problem: Problem, name: str) -> ct.InterconnectedSystem:
+    """Return the states' dynamics, each block, and a static gain in front of each, connected.
+
+    python-control would take the feedthrough of a single linear system for an algebraic loop.
+    """
+    sizes, count = signal_sizes(structure, problem), structure.states
+    if sum(sizes) > _MOST_SIGNALS:
+        raise InputError(
+            f"this loop has {sum(sizes):,} scalar signals, and python-control keeps dense matrices "
+            f"between them; above {_MOST_SIGNALS:,}, use ctrlopt.simulate"
+        )
+    T = np.eye(problem.size) if problem.T is None else matrices.dense(problem.T)
+    kinds = [_kind(block) for block in structure.blocks]
+    titles = [kind if kinds.count(kind) == 1 else f"{kind}_{j + 1}" for j, kind in enumerate(kinds)]
+    # For each signal: its labels, and the subsystem and the port that it leaves from.
+    names = [*structure.names, *(f"{title}_out" for title in titles)]
+    labels = [_labels(signal, size) for signal, size in zip(names, sizes, strict=True)]
+    starts = np.cumsum([0, *sizes[:count]])
+    ports = [[(0, int(starts[s]) + i) for i in range(sizes[s])] for s in range(count)]
+    ports += [[(1 + j, i) for i in range(size)] for j, size in enumerate(sizes[count:])]
+
+    def gain(rows: Any, columns: Any) -> Array:
+        def entry(i: int, s: int) -> Array:
+            into, out_of = structure.dual_rows[i], structure.dual_signals[s]
+            return np.asarray(structure.coefficients[i, s] * (np.eye(sizes[s]) if into == out_of else T if into else T.T))
+
+        return np.block([[entry(i, s) for s in columns] for i in rows])
+
+    def gather(lists: list[Any], chosen: Any) -> list[Any]:
+        return [item for s in chosen for item in lists[s]]
+
+    states, outputs = range(count), range(count, len(sizes))
+    linear = ct.ss(
+        gain(states, states),
+        gain(states, outputs),
+        np.eye(starts[-1]),
+        0,
+        True if structure.discrete else 0,
+        states=gather(labels, states),
+        inputs=gather(labels, outputs),
+        outputs=gather(labels, states),
+        name="dynamics",
+    )
+    gains, sources = [], [gather(ports, outputs)]
+    for i, title in enumerate([*(f"{title}_in" for title in titles), "x"], start=count):
+        used = np.flatnonzero(structure.coefficients[i]).tolist() or [0]
+        D = gain([i], used)
+        label = "iterate" if title == "x" else title
+        gains.append(ct.ss([], [], [], D, None, inputs=gather(labels, used), outputs=_labels(title, len(D)), name=label))
+        sources.append(gather(ports, used))
+    blocks = [
+        ct.nlsys(None, _static(block.bind(problem)), inputs=ahead.output_labels, outputs=out, name=title, dt=None)
+        for block, ahead, out, title in zip(structure.blocks, gains, labels[count:], titles, strict=False)
+    ]
+    first_gain = 1 + len(blocks)
+    sources[1:1] = [[(first_gain + j, i) for i in range(block.ninputs)] for j, block in enumerate(blocks)]
+    return ct.InterconnectedSystem(
+        [linear, *blocks, *gains],
+        connections=[[(k, i), port] for k, feeds in enumerate(sources) for i, port in enumerate(feeds)],
+        inplist=[],
+        outlist=[(first_gain + len(blocks), i) for i in range(problem.size)],
+        outputs=_labels("x", problem.size),
+        states=linear.state_labels,
+        name=name,
+    )

@@ -1,0 +1,181 @@
+"""Simulate an algorithm as a dynamical system."""
+
+from typing import Any
+
+import control as ct
+import numpy as np
+import scipy.integrate
+from numpy.typing import ArrayLike
+
+from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm, require_fit
+from ctrlopt.algorithms.export import state_labels
+from ctrlopt.algorithms.fixed_points import resting_state
+from ctrlopt.algorithms.stepper import Stepper
+from ctrlopt.errors import InputError
+from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_vector
+from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.runs import draw_noise, random_source, require_memory
+from ctrlopt.problem.status import Status, warn_status
+
+_HUGE = 1e200  # of the state's squared norm
+_GROWTH = 200.0  # of the state's speed, from the first tenth of a run to its end
+
+
+def simulate(
+    algorithm: Algorithm,
+    problem: Problem,
+    timepts: ArrayLike,
+    initial_state: ArrayLike | None = None,
+    *,
+    noise: ArrayLike | None = None,
+    seed: Any = 0,
+) -> ct.TimeResponseData:
+    """Run an algorithm on a problem.
+
+    Parameters
+    ----------
+    algorithm : Algorithm
+    problem : Problem
+    timepts : array_like
+        The iterations or times to report, increasing. One number is the last, counted from 0.
+    initial_state : array_like, optional
+        The algorithm's whole state, or only x to start from rest there. The default is zero.
+    noise : array_like, optional
+        Added to ∇f: the standard deviation of Gaussian noise, or ``(n, time)`` samples. A flow
+        holds each sample until the next of `timepts`.
+    seed : int or numpy.random.Generator
+        The source of the noise.
+
+    Returns
+    -------
+    control.TimeResponseData
+        Its outputs are the primal iterate, and its states the algorithm's. If the run diverges,
+        `success` is False, `message` says so and a warning is given; a run that overflows ends early.
+    """
+    structure = as_algorithm(algorithm).structure
+    require_fit(algorithm, problem)
+    stepper = Stepper(structure, problem)
+    time = _time_points(timepts, structure.discrete, stepper.size + 2 * problem.size)
+    steps = int(time[-1] - time[0]) if structure.discrete else len(time) - 1
+    samples = None if noise is None else draw_noise("noise", noise, problem.size, steps, random_source(seed))
+    state = start_state(stepper, problem, initial_state)
+    with np.errstate(all="ignore"):
+        states, primal = (_iterate if structure.discrete else _integrate)(stepper, state, time, samples)
+        message = _divergence(states, time)
+    response = ct.TimeResponseData(
+        time[: len(states)],
+        primal.T,
+        states.T,
+        issiso=False,
+        squeeze=False,
+        output_labels=[f"x[{i}]" for i in range(problem.size)],
+        state_labels=state_labels(structure, problem),
+        plot_inputs=False,
+        title=algorithm.title,
+        success=not message,
+        message=message,
+    )
+    warn_status(Status.DIVERGED if message else Status.SOLVED, message or "")
+    return response
+
+
+def start_state(stepper: Stepper, problem: Problem, given: Any, name: str = "initial_state") -> Array:
+    """Return the whole state, from itself or from x alone."""
+    array = as_array(name, 0.0 if given is None else given)
+    if array.ndim == 0 or array.size != problem.size or array.size == stepper.size:
+        return as_vector(name, np.full(stepper.size, array) if array.ndim == 0 else array, stepper.size)
+    return rest_at(stepper, problem, as_vector(name, array, problem.size))
+
+
+def rest_at(stepper: Stepper, problem: Problem, x: Array) -> Array:
+    """Return the state at which the loop would rest if x were optimal with a zero gradient."""
+    structure = stepper.structure
+    pattern = resting_state(structure, 1.0, 1.0, 0.0)
+    if pattern is None:
+        raise InputError(f"this loop cannot rest at a given x; pass all {stepper.size} states")
+    pattern = np.round(pattern, 12)
+    z = problem.maps()[0](x)
+    return np.concatenate([c * (z if dual else x) for c, dual in zip(pattern, structure.dual_states, strict=True)])
+
+
+def _time_points(timepts: Any, discrete: bool, width: int) -> Array:
+    time = as_array("timepts", timepts)
+    if time.ndim == 0 and not discrete:
+        return np.linspace(0.0, as_scalar("timepts", timepts, positive=True), 201)
+    count = as_count("timepts", float(time)) + 1 if time.ndim == 0 else time.size
+    require_memory("the number of time points", count, 8 * width)
+    if time.ndim == 0:
+        return np.arange(count, dtype=np.float64)
+    if time.ndim != 1 or len(time) < 2 or np.diff(time).min() <= 0:
+        raise InputError("timepts must be one number, or at least two that increase")
+    if discrete and (time != np.round(time)).any():
+        raise InputError("timepts counts the iterations of a discrete algorithm, so it must be whole numbers")
+    return time
+
+
+def _iterate(stepper: Stepper, state: Array, time: Array, noise: Array | None) -> tuple[Array, Array]:
+    states, primal = np.empty((len(time), stepper.size)), np.empty((len(time), len(stepper.primal())))
+    wanted, following, row = (time - time[0]).astype(int).tolist(), np.empty(stepper.size), 0
+    for k in range(wanted[-1] + 1):
+        stepper.evaluate(state, following, None if noise is None else noise[k])
+        if k == wanted[row]:
+            states[row], primal[row] = state, stepper.primal()
+            row += 1
+        if not following.dot(following) < _HUGE:
+            break
+        state, following = following, state
+    return states[:row], primal[:row]
+
+
+class _Escape(Exception):
+    """The flow overflowed."""
+
+
+def _integrate(stepper: Stepper, state: Array, time: Array, noise: Array | None) -> tuple[Array, Array]:
+    def derivative(t: float, w: Array, k: int) -> Array:
+        out = np.empty(stepper.size)
+        if w.dot(w) < _HUGE:
+            stepper.evaluate(w, out, None if noise is None else noise[k])
+            if np.isfinite(out).all():
+                return out
+        raise _Escape
+
+    states = [state]
+    try:
+        for k in range(1 if noise is None else len(time) - 1):
+            end = time[-1] if noise is None else time[k + 1]
+            # A few small Euler steps would cover this distance, which sets the absolute tolerance.
+            speed = np.abs(derivative(0.0, states[-1], k)).max()
+            size = np.abs(states[-1]).max() or speed * (time[1] - time[0]) * 1e-3 or 1.0
+            solver = scipy.integrate.LSODA(
+                lambda t, w, k=k: derivative(t, w, k), time[k], states[-1], end, rtol=1e-12, atol=1e-14 * size
+            )
+            while solver.status == "running":
+                solver.step()
+                if solver.status == "failed":
+                    raise _Escape
+                passed = time[len(states) : np.searchsorted(time, solver.t, side="right")]
+                states += list(solver.dense_output()(passed).T) if len(passed) else []
+    except _Escape:
+        pass
+    primal = []
+    for k, w in enumerate(states):
+        stepper.evaluate(w, np.empty(stepper.size), None if noise is None else noise[k])
+        primal.append(stepper.primal().copy())
+    return np.array(states), np.array(primal)
+
+
+def _divergence(states: Array, time: Array) -> str | None:
+    advice = "try a smaller step, or ctrlopt.certify to find one that is safe"
+    if len(states) < len(time):
+        return f"the state overflowed or became NaN after time {time[len(states) - 1]:g}; {advice}"
+
+    def speed(start: int, stop: int) -> float:
+        moves = np.linalg.norm(np.diff(states[start : stop + 1], axis=0), axis=1)
+        return float((moves / np.diff(time[start : stop + 1])).max())
+
+    count = len(time) - 1
+    early, late = speed(0, max(count // 10, min(count, 2))), speed(max(count - 3, 0), count)
+    if late > _GROWTH * early + 1e-9 * np.linalg.norm(states[-1]) / (time[-1] - time[-2]):
+        return f"the state moves {late / early:.3g} times faster at the end than at the start; {advice}"
+    return None

@@ -1,0 +1,75 @@
+"""Evaluate a loop on a problem."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ctrlopt.algorithms.structure import Structure
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.problem import Problem
+
+
+def signal_sizes(structure: Structure, problem: Problem) -> list[int]:
+    """Return the length of each state and of each block's output."""
+    return [problem.dual_size if dual else problem.size for dual in structure.dual_signals]
+
+
+class Stepper:
+    """Holds a loop's signals as the rows of two arrays, one for each size.
+
+    A row of coefficients is then one small matrix product, and at most one product with T.
+    """
+
+    def __init__(self, structure: Structure, problem: Problem) -> None:
+        self.structure, states = structure, structure.states
+        split = problem.T is not None
+        self._dual, self._dual_rows = structure.dual_signals & split, structure.dual_rows & split
+        sizes = (problem.size, problem.dual_size)
+        self._stores = [np.zeros(((self._dual == kind).sum(), sizes[kind])) for kind in (0, 1)]
+        views = [iter(store) for store in self._stores]
+        self.signals = [next(views[int(dual)]) for dual in self._dual]
+        self._maps = problem.maps()
+
+        edges = np.cumsum([0, *signal_sizes(structure, problem)[:states]])
+        self.size = int(edges[-1])
+        self.parts = [slice(*edges[i : i + 2]) for i in range(states)]
+        rows = [self._combination(i) for i in range(len(structure.rows))]
+        self.inputs, self.primal = rows[states:-1], rows[-1]
+        self._loads = list(zip(self.signals, self.parts, strict=False))
+        self._updates = list(zip(rows, self.parts, strict=False))
+        self._blocks = [
+            (structure.blocks[j].bind(problem), self.inputs[j], self.signals[states + j])
+            for j in structure.order
+        ]
+
+    def _combination(self, i: int) -> Callable[[], Array]:
+        """Return the function that evaluates row i. Its result may be a view of a signal."""
+        row, kind = self.structure.coefficients[i], bool(self._dual_rows[i])
+        same, other = (_weighted_sum(row[self._dual == k], self._stores[k]) for k in (kind, not kind))
+        if other is None:
+            return same or (lambda: np.zeros(self._stores[kind].shape[1]))
+        cross = self._maps[not kind]
+        if same is None:
+            return lambda: cross(other())
+        return lambda: same() + cross(other())
+
+    def evaluate(self, state: Array, out: Array, noise: Array | None = None) -> None:
+        """Write the next state, or the derivative, to `out`. `primal()` then gives the iterate."""
+        for signal, part in self._loads:
+            signal[...] = state[part]
+        for block, argument, signal in self._blocks:
+            signal[...] = block(argument(), noise)
+        for update, part in self._updates:
+            out[part] = update()
+
+
+def _weighted_sum(weights: Array, store: Array) -> Callable[[], Array] | None:
+    used = np.flatnonzero(weights)
+    if len(used) == 0:
+        return None
+    first, last = used[0], used[-1] + 1
+    if len(used) == 1:
+        signal, weight = store[first], float(weights[first])
+        return (lambda: signal) if weight == 1 else (lambda: weight * signal)
+    span, rows = weights[first:last].copy(), store[first:last]
+    return lambda: span.dot(rows)

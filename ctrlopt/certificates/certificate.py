@@ -1,0 +1,125 @@
+"""A proof of an algorithm's convergence rate."""
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctrlopt.algorithms.algorithm import Algorithm
+from ctrlopt.certificates import storage, verification
+from ctrlopt.certificates.frequency import FrequencyTest, frequency_test
+from ctrlopt.certificates.problem_class import ProblemClass
+from ctrlopt.errors import CtrloptError
+from ctrlopt.problem.arrays import Array, as_scalar
+from ctrlopt.problem.problem import Problem
+
+PROVED, DIVERGES, NO_PROOF = "proved", "diverges on this instance", "no proof found"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    """The claim ‖w_k − w*‖ ≤ constant · rate^k · ‖w_0 − w*‖ on a class of problems, with its proof.
+
+    Here w is the algorithm's state. For a flow the factor is exp(−rate · t).
+
+    Attributes
+    ----------
+    algorithm : Algorithm
+    problems
+        The class: its `m`, `L`, `singular_values` (None for T = I) and `wide`.
+    rate, constant : float or None
+        None if there is no proof.
+    lower_bound : float
+        The rate of the slowest instance found, which no proof can beat.
+    worst_instance : Problem
+        That instance.
+    P : tuple of arrays
+        The Lyapunov matrices: one for each end of the range of T, then that of its null space.
+    multipliers : (blocks, 2) array
+        Each block's sector multiplier and its Zames–Falb multiplier.
+    pole : float or None
+        Of the Zames–Falb filters, if there are any.
+    """
+
+    algorithm: Algorithm
+    problems: ProblemClass
+    rate: float | None
+    constant: float | None
+    lower_bound: float
+    worst_instance: Problem
+    P: tuple[Array, ...]
+    multipliers: Array
+    pole: float | None
+
+    def verify(self) -> bool:
+        """Rebuild the LMI from the algorithm and check the proof in exact rational arithmetic."""
+        if self.rate is None or self.constant is None:
+            return False
+        proof = (self.rate, self.constant, self.P, self.multipliers, self.pole)
+        return verification.verify(self.algorithm.structure, self.problems, *proof)
+
+    @property
+    def certified(self) -> bool:
+        """Whether `verify` passes. It is run each time, so no edit can outlive its proof."""
+        return self.verify()
+
+    @property
+    def outcome(self) -> str:
+        """``"proved"``, ``"diverges on this instance"`` (`worst_instance`) or ``"no proof found"``."""
+        if self.certified:
+            return PROVED
+        stuck = self.lower_bound >= 1 if self.algorithm.structure.discrete else self.lower_bound <= 0
+        return DIVERGES if stuck else NO_PROOF
+
+    def _claim(self) -> tuple[float, float]:
+        if self.rate is None or self.constant is None or not self.certified:
+            raise CtrloptError(f"this needs a proof, and the outcome was: {self.outcome}")
+        return self.rate, self.constant
+
+    def envelope(self, time: Any) -> Array:
+        """Return the bound on ‖w − w*‖ / ‖w_0 − w*‖ at these iterations or times."""
+        rate, constant = self._claim()
+        decay = -math.log(rate) if self.algorithm.structure.discrete else rate
+        return constant * np.exp(-decay * np.asarray(time, dtype=np.float64))
+
+    def iterations(self, tol: float) -> float:
+        """Return the iterations, or for a flow the time, after which `envelope` is at most `tol`."""
+        rate, constant = self._claim()
+        needed = max(math.log(constant) - math.log(as_scalar("tol", tol, positive=True)), 0.0)
+        return math.ceil(needed / -math.log(rate)) if self.algorithm.structure.discrete else needed / rate
+
+    def frequency_test(self, rate: float | None = None) -> FrequencyTest:
+        """Cross-check the rate, or another `rate`, in the frequency domain with these multipliers."""
+        own = self._claim()[0]
+        rate = own if rate is None else as_scalar("rate", rate, positive=True)
+        return frequency_test(self.algorithm.structure, self.problems, rate, self.multipliers, self.pole)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the certificate as JSON, for `ctrlopt.load_certificate`."""
+        storage.save(self, path)
+
+    def plot(self, ax: Any = None, *, runs: int = 12, seed: Any = 0) -> Any:
+        """Draw runs on the worst instance and on random ones under the envelope; return the axes."""
+        from ctrlopt.certificates.samples import sample_runs
+        from ctrlopt.plots.certificates import plot_envelope
+
+        time, worst, others = sample_runs(self, runs, seed)
+        envelope = self.envelope(time) if self.certified else None
+        return plot_envelope(time, envelope, worst, others, self.algorithm.title, self.algorithm.structure.discrete, ax)
+
+    def __repr__(self) -> str:
+        outcome = self.outcome
+        claim = f"rate {show_rate(self.rate or 0)}, constant {self.constant:.4g}, " if outcome == PROVED else ""
+        biased = "; its fixed point is not the optimum" if getattr(self.algorithm, "fault", None) else ""
+        return (
+            f"<Certificate for {self.algorithm.title} with {self.problems}: {outcome}, {claim}"
+            f"slowest instance {show_rate(self.lower_bound)}{biased}>"
+        )
+
+
+def show_rate(rate: float) -> str:
+    """Format a rate so that its distance from one shows."""
+    digits = 7 if not 0.999 < rate < 1.001 or rate == 1 else 4 - math.floor(math.log10(abs(1 - rate)))
+    return f"{rate:.{digits}g}"

@@ -1,0 +1,114 @@
+"""The frequency condition that the KYP lemma makes equivalent to the LMI.
+
+This is Lemma 2 of Ding, Hu, Dhingra and Jovanović, "An exponentially convergent primal-dual
+algorithm for nonsmooth composite minimization", as a small-gain test. It needs no P and shares no
+code with the LMI. The blocks guarantee Σ multiplier·ab ≥ 0, that is ‖a + b‖ ≥ ‖a − b‖ for weighted
+a and b. The rate holds if the linear part, sped up by the rate, is stable and has a gain below one
+from a − b to a + b.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from ctrlopt.algorithms.blocks import AugmentedMinimum
+from ctrlopt.algorithms.fixed_points import slope_form
+from ctrlopt.algorithms.structure import Structure
+from ctrlopt.certificates.problem_class import ProblemClass
+from ctrlopt.problem.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FrequencyTest:
+    """The outcome of the frequency test, in floating point.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether `peak` is below one.
+    peak : float
+        The H∞ norm, over the extreme singular values of T and its null space; inf if unstable.
+    rate : float
+    frequencies : array
+    gains : dict
+        The largest singular value at those frequencies, for each direction of T.
+    """
+
+    passed: bool
+    peak: float
+    rate: float
+    frequencies: Array
+    gains: dict[str, Array]
+
+    def __repr__(self) -> str:
+        return f"<FrequencyTest at rate {self.rate:.7g}: {'passed' if self.passed else 'failed'}, peak gain {self.peak:.10g}>"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the gain against frequency, under its limit of one; return the axes."""
+        from ctrlopt.plots.certificates import plot_frequency_test
+
+        return plot_frequency_test(self.frequencies, self.gains, self.rate, self.passed, ax)
+
+
+def _scattering(
+    structure: Structure, m: float, L: float, sigma: float, rate: float, multipliers: Array, pole: float | None
+) -> ct.StateSpace:
+    """Return the system from a − b to a + b along one singular direction; σ = 0 is the null space."""
+    change, points, slopes, _ = slope_form(structure, sigma)
+    keep = np.ones(len(structure.dual_signals), dtype=bool) if sigma else ~structure.dual_signals
+    states, blocks = np.flatnonzero(keep[: structure.states]), np.flatnonzero(keep[structure.states :])
+    delta, kappa, count = 1 - rate**2 if structure.discrete else 2 * rate, pole or 1.0, len(blocks)
+
+    def widen(row: Array) -> Array:
+        """Reorder a row onto the states, the filters' states and the slopes."""
+        return np.r_[row[states], np.zeros(count), row[structure.states + blocks]]
+
+    dynamics, a_rows, b_rows = [widen(row) for row in change[states]], [], []
+    for place, j in enumerate(blocks):
+        p, s, block = widen(points[j]), widen(slopes[j]), structure.blocks[j]
+        if block.of == "f":
+            a, b, balance = L * p - s, s - m * p, 1.0
+        else:
+            a, b = (s, p) if structure.takes_T else (p, s)
+            balance = float(block.step) ** (0.5 if structure.takes_T else -0.5)
+        memory = np.eye(len(a))[len(states) + place]
+        dynamics.append(kappa * (a - memory) if pole else -(2 * delta + 1 if not structure.discrete else 1) * memory)
+        sector, filtered = multipliers[j]
+        weight = np.sqrt(sector + filtered)
+        a_rows.append(balance * (weight * a - filtered / weight * (1 - delta / kappa) * memory))
+        b_rows.append(weight * b / balance)
+    size = len(dynamics)
+    (A, B), (C1, D1), (C2, D2) = (
+        np.hsplit(np.array(rows), [size]) for rows in (dynamics, np.subtract(a_rows, b_rows), np.add(a_rows, b_rows))
+    )
+    inverse = np.linalg.inv(D1)
+    A, B, C, D = A - B @ inverse @ C1, B @ inverse, C2 - D2 @ inverse @ C1, D2 @ inverse
+    if structure.discrete:
+        return ct.ss((A + np.eye(size)) / rate, B / rate, C, D, True)
+    return ct.ss(A + rate * np.eye(size), B, C, D, 0)
+
+
+def frequency_test(
+    structure: Structure, problems: ProblemClass, rate: float, multipliers: Array, pole: float | None
+) -> FrequencyTest:
+    """Run the test at a rate, with the given multipliers."""
+    (low, high), m, L = problems.sigma, problems.m, problems.L
+    directions = {f"σ = {sigma:.4g}": sigma for sigma in (low, high)}
+    if any(isinstance(block, AugmentedMinimum) for block in structure.blocks):
+        directions, m, L = {"z = Tx": 1.0}, m / high**2, L / low**2
+    elif problems.wide:
+        directions["null space"] = 0.0
+    systems = {name: _scattering(structure, m, L, sigma, rate, multipliers, pole) for name, sigma in directions.items()}
+
+    poles = np.concatenate([system.poles() for system in systems.values()])
+    stable = (np.abs(poles) < 1 if structure.discrete else poles.real < 0).all()
+    peak = max(float(ct.linfnorm(system, tol=1e-12)[0]) for system in systems.values()) if stable else np.inf
+    if structure.discrete:
+        frequencies = np.geomspace(0.01 * max(1 - rate, 1e-12), np.pi, 400)
+    else:
+        frequencies = np.geomspace(0.01 * rate, 100 * np.abs(poles).max(), 400)
+    points = np.exp(1j * frequencies) if structure.discrete else 1j * frequencies
+    gains = {name: np.linalg.norm(system(points, squeeze=False), 2, axis=(0, 1)) for name, system in systems.items()}
+    return FrequencyTest(bool(peak < 1), peak, rate, frequencies, gains)

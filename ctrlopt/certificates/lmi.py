@@ -1,0 +1,127 @@
+"""Assemble the LMI in floating point, as blocks that are linear in P and the multipliers."""
+
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+
+from ctrlopt.algorithms.fixed_points import resting_state
+from ctrlopt.algorithms.structure import Structure
+from ctrlopt.certificates.normal_form import Case, is_split, normal_form
+from ctrlopt.certificates.problem_class import ProblemClass
+from ctrlopt.problem.arrays import Array
+
+
+class Block(NamedTuple):
+    """Σ x_k (fixed[k] + δ·slope[k]) must be positive definite. `scale` equilibrates it."""
+
+    fixed: Array
+    slope: Array
+    scale: Array
+
+
+class LMI:
+    """The conditions of `verification`, without the bounds that give the constant.
+
+    The variables x are the multipliers, then the entries of each P. `ratio` ties the sector
+    multipliers together in the given proportions.
+    """
+
+    def __init__(
+        self, structure: Structure, problems: ProblemClass, pole: float | None, ratio: Array | None = None
+    ) -> None:
+        self.structure, self.problems, self.pole = structure, problems, pole
+        self.cases = normal_form(structure, problems, pole)
+        count = len(structure.blocks)
+        multipliers = np.eye(2 * count).reshape(-1, count, 2)[:: 2 if pole is None else 1]
+        if ratio is not None:
+            multipliers = np.c_[ratio, np.zeros(count)][np.newaxis]
+        shapes = [(len(case.r), case.change.shape[1]) for case in self.cases]
+        self.free = len(multipliers)
+        self.size = self.free + sum(ends * n * (n + 1) // 2 for ends, n in shapes)
+
+        # Row k of these is what x_k = 1 contributes.
+        self.multipliers = np.concatenate([multipliers, np.zeros((self.size - self.free, count, 2))])
+        self.P, k = [np.zeros((self.size, ends, n, n)) for ends, n in shapes], self.free
+        for P in self.P:
+            for end in range(P.shape[1]):
+                for i, j in zip(*np.triu_indices(P.shape[2]), strict=True):
+                    P[k, end, i, j] = P[k, end, j, i] = 1.0
+                    k += 1
+        self.blocks = [block for pair in zip(self.cases, self.P, strict=True) for block in self._blocks(*pair)]
+        # A multiplier's natural size makes its term about one.
+        first = self.blocks[0]
+        sizes = np.abs(first.fixed[: self.free] * np.outer(first.scale, first.scale)).max(axis=(1, 2))
+        signs = np.einsum("ki,ij->kij", np.eye(self.size, self.free), np.eye(self.free))
+        self.blocks.append(Block(signs, 0 * signs, np.sqrt(sizes)))
+
+    def _blocks(self, case: Case, P: Array) -> list[Block]:
+        E = case.change.astype(float)
+        _, n, width = E.shape
+        S = np.eye(n, width)[np.newaxis]
+        fixed = [2 * _form(S, P, E), *([_form(E, P, E)] if self.structure.discrete else [])]
+        slope = [_form(S, P, S)]
+        for pair in case.pairs:
+            a, b = (row.astype(float)[:, np.newaxis] for row in (pair.a, pair.b))
+            sector, filtered = self.multipliers[:, pair.block].T[:, :, None, None, None]
+            fixed.append(_form(b, sector + filtered, a))
+            if pair.filtered is not None and self.pole is not None:
+                memory = _form(b, filtered, S[:, [pair.filtered]])
+                fixed.append(-memory)
+                slope.append(memory / self.pole)
+        length = max(part.shape[1] for part in fixed + slope)
+        sums = [sum(_elevate(part, length) for part in parts) for parts in (fixed, slope)]
+        falls = [-(M + np.swapaxes(M, 2, 3)) / 2 for M in np.array(sums)]
+
+        blocks = []
+        for i, r in enumerate(np.geomspace(float(case.r[0]), float(case.r[-1]), length)):
+            scale = self._units(case, r) / np.sqrt(r * comb(length - 1, i))
+            blocks.append(Block(falls[0][:, i], falls[1][:, i], scale))
+        # Over a step P falls by δ·P, and over a flow's natural time.
+        pace = 1.0 if self.structure.discrete else self._pace(case)
+        blocks = [block._replace(scale=block.scale / np.sqrt(pace)) for block in blocks]
+        for end, r in enumerate(map(float, case.r)):
+            blocks.append(Block(P[:, end], 0 * P[:, end], self._units(case, r)[:n] / np.sqrt(r)))
+        return blocks
+
+    def _pace(self, case: Case) -> float:
+        units = self._units(case, float(case.r[0]))
+        true = len(case.kept)
+        return float((np.abs(case.change[0, :true].astype(float)) @ units / units[:true]).max()) or 1.0
+
+    def _units(self, case: Case, r: float) -> Array:
+        """Return each variable's size when x is off by one, so that the user's units drop out."""
+        structure, sigma = self.structure, np.sqrt(r)
+        slope = np.sqrt(self.problems.m * self.problems.L)
+        if is_split(structure):
+            slope /= self.problems.sigma[0] * self.problems.sigma[1]
+        rests = [resting_state(structure, sigma, x, y) for x, y in ((1.0, 0.0), (0.0, slope / sigma))]
+        at_rest = sum((np.abs(rest) for rest in rests if rest is not None), np.zeros(structure.states))
+        at_rest = (at_rest * np.where(structure.dual_states, sigma, 1.0))[case.kept]
+        E = np.abs(case.change.astype(float)).mean(axis=0)
+        units = np.r_[at_rest, np.zeros(len(E) - len(at_rest)), np.full(len(case.pairs), slope)]
+        for pair in case.pairs:
+            if pair.filtered is not None:
+                units[pair.filtered] = np.abs(pair.a.astype(float)).mean(axis=0) @ units
+        # A state that is zero at rest, like a velocity, is as large as one step makes it.
+        for _ in range(len(at_rest)):
+            driven = E @ units / (1.0 if structure.discrete else np.where(np.diag(E) > 0, np.diag(E), 1.0))
+            units[: len(E)] = np.where(units[: len(E)] > 1e-9 * driven, units[: len(E)], driven)
+        return np.where(units > 0, units, 1.0)
+
+
+def _form(left: Array, middle: Array, right: Array) -> Array:
+    """Return left'·middle[k]·right for each variable k; all three are polynomials."""
+    length = len(left) + middle.shape[1] + len(right) - 2
+    total = np.zeros((len(middle), length, left.shape[2], right.shape[2]))
+    for i, a in enumerate(left):
+        for j, b in enumerate(right):
+            total[:, i + j : i + j + middle.shape[1]] += a.T @ middle @ b
+    return total
+
+
+def _elevate(part: Array, length: int) -> Array:
+    total, extra = np.zeros((len(part), length, *part.shape[2:])), length - part.shape[1]
+    for i in range(extra + 1):
+        total[:, i : i + part.shape[1]] += comb(extra, i) * part
+    return total

@@ -1,0 +1,80 @@
+"""The set of problems that a certificate covers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ctrlopt.algorithms.catalogue import require_ordered
+from ctrlopt.errors import InputError
+from ctrlopt.problem import matrices
+from ctrlopt.problem.arrays import as_array, as_scalar
+from ctrlopt.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class ProblemClass:
+    """Every m-strongly convex f with L-Lipschitz gradient, and every closed convex g.
+
+    Attributes
+    ----------
+    singular_values : (float, float) or None
+        Every T of full row rank with its singular values in this range; None is T = I.
+    wide : bool
+        Whether T may have more columns than rows.
+    """
+
+    m: float
+    L: float
+    singular_values: tuple[float, float] | None = None
+    wide: bool = False
+
+    def __post_init__(self) -> None:
+        if as_scalar("m", self.m) == 0:
+            raise InputError(
+                "m = 0: a linear rate needs a strongly convex f; add a small quadratic term to it"
+            )
+        require_ordered(self.m, as_scalar("L", self.L))
+        if self.singular_values is not None and not 0 < self.sigma[0] <= self.sigma[1] < np.inf:
+            raise InputError(f"the singular values must be positive and in order; got {self.sigma}")
+
+    @property
+    def sigma(self) -> tuple[float, float]:
+        """The range of T's singular values."""
+        return self.singular_values or (1.0, 1.0)
+
+    def __str__(self) -> str:
+        T = "T = I" if self.singular_values is None else "singular values of T from {:.6g} to {:.6g}".format(*self.sigma)
+        return f"m = {self.m:.6g}, L = {self.L:.6g}, {T}"
+
+
+def make_class(problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
+    """Return the class of a problem, or that of the given constants."""
+    if problem is not None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"problem must be a ctrlopt.Problem; pass m and L by keyword. Got {problem!r}")
+        if any(value is not None for value in (m, L, T)):
+            raise InputError("pass either a problem or m, L and T, not both")
+        m, L, T = problem.f.m, problem.f.L, problem.T
+    if m is None or L is None:
+        where = "m=... and L=..., or a problem" if problem is None else "m=... and L=... to Smooth"
+        raise InputError(f"a certificate needs bounds on the curvature of f; pass {where}")
+    m, L = as_scalar("m", m), as_scalar("L", L)
+    if T is None:
+        return ProblemClass(m, L)
+    if not isinstance(T, LinearOperator) and not scipy.sparse.issparse(T) and as_array("T", T).ndim < 2:
+        T = scipy.sparse.diags_array(np.atleast_1d(as_array("T", T)))
+    T = matrices.as_matrix("T", T)
+    if matrices.is_identity(T):
+        return ProblemClass(m, L)
+    rows, columns = T.shape
+    low, high = (0.0, 0.0) if rows > columns else matrices.singular_range(T)
+    if low == 0:
+        cause = f"it has {rows} rows but {columns} columns" if rows > columns else "its least singular value is zero, or too small to bound"
+        raise InputError(
+            f"T does not have full row rank ({cause}). The multiplier is then not unique, and no "
+            "rate holds for every g; remove the dependent rows"
+        )
+    return ProblemClass(m, L, (low, high), columns > rows)

@@ -1,0 +1,81 @@
+"""The certified rate over a grid of parameters."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctrlopt.algorithms.algorithm import as_algorithm
+from ctrlopt.certificates.certify import certify_class
+from ctrlopt.certificates.problem_class import make_class
+from ctrlopt.certificates.tuning import Factory, Family
+from ctrlopt.errors import InputError
+from ctrlopt.problem.arrays import Array, as_array
+from ctrlopt.problem.problem import Problem
+from ctrlopt.progress import progress
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RateMap:
+    """Rates with one axis for each parameter.
+
+    Attributes
+    ----------
+    parameters : dict
+        The values along each axis, in the order given.
+    rates : array
+        NaN where there is no proof.
+    lower_bounds : array
+        The rate of the slowest instance found.
+    discrete : bool
+    """
+
+    parameters: dict[str, Array]
+    rates: Array
+    lower_bounds: Array
+    discrete: bool
+
+    def __repr__(self) -> str:
+        proved = np.isfinite(self.rates).sum()
+        return f"<RateMap over {' and '.join(self.parameters)}: {proved} of {self.rates.size} points proved>"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw a curve for one parameter or a map for two; return the axes."""
+        from ctrlopt.plots.certificates import plot_rate_map
+
+        return plot_rate_map(self.parameters, self.rates, self.lower_bounds, self.discrete, ax)
+
+
+def rate_map(
+    algorithm: Factory,
+    problem: Problem | None = None,
+    *,
+    m: float | None = None,
+    L: float | None = None,
+    T: Any = None,
+    multipliers: str = "auto",
+    **parameters: Any,
+) -> RateMap:
+    """Certify an algorithm at every point of a grid.
+
+    Parameters
+    ----------
+    algorithm, problem, m, L, T, multipliers
+        As for `tune`.
+    **parameters
+        One or two are increasing lists of values, and the others numbers.
+    """
+    axes = {name: as_array(name, v) for name, v in parameters.items() if np.ndim(v) > 0}
+    if len(axes) not in (1, 2) or any(v.ndim > 1 or len(v) < 2 or np.diff(v).min() <= 0 for v in axes.values()):
+        raise InputError("give one or two parameters as increasing lists, such as step=np.linspace(0.01, 0.2, 20)")
+    family = Family(algorithm, make_class(problem, m, L, T), parameters | dict.fromkeys(axes, 1.0))
+    if family.axes:
+        raise InputError(f"give {', '.join(family.axes)} a value or a list of values")
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    algorithms = [as_algorithm(algorithm(**family.fixed | point)) for point in points]
+    found = [certify_class(a, family.problems, multipliers, tighten=False) for a in progress(algorithms, "certifying")]
+    shape = [len(values) for values in axes.values()]
+    rates = np.reshape([certificate.rate or np.nan for certificate in found], shape)
+    bounds = np.reshape([certificate.lower_bound for certificate in found], shape)
+    return RateMap(axes, rates, bounds, algorithms[0].structure.discrete)

@@ -1,0 +1,63 @@
+"""Runs on instances of a certificate's class, to draw under its envelope."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ctrlopt.algorithms.simulation import simulate
+from ctrlopt.algorithms.structure import Structure
+from ctrlopt.certificates.problem_class import ProblemClass
+from ctrlopt.errors import SolverWarning
+from ctrlopt.problem.arrays import Array, as_count
+from ctrlopt.problem.custom import Smooth
+from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.runs import random_source
+from ctrlopt.problem.separable import L1, Box, ElasticNet
+from ctrlopt.problem.smooth import Quadratic
+
+_SIZE, _MOST_STEPS = 6, 5000
+
+
+def random_instance(structure: Structure, problems: ProblemClass, rng: np.random.Generator) -> Problem:
+    """Return a problem of the class whose optimum and multiplier are zero, and whose f has kinks."""
+    rotation = np.linalg.qr(rng.standard_normal((_SIZE, _SIZE)))[0]
+    left, right = rng.choice(np.geomspace(problems.m, problems.L, 3), (2, _SIZE))
+
+    def gradient(x: Array) -> Array:
+        v = rotation @ x
+        return np.asarray((np.where(v < 0, left, right) * v) @ rotation)
+
+    f = Smooth(lambda x: x @ gradient(x) / 2, gradient, size=_SIZE, check=False)
+    if not structure.takes_g:
+        return Problem(f)
+    rows = _SIZE - 2 * problems.wide
+    weights = rng.integers(2, size=rows) * problems.L
+    g = [L1(weights), Box(0.0, None), ElasticNet(weights, weights[::-1])][rng.integers(3)]
+    T = np.geomspace(*problems.sigma, rows)[:, None] * np.linalg.qr(rng.standard_normal((_SIZE, _SIZE)))[0][:rows]
+    return Problem(f, g, None if problems.singular_values is None else T)
+
+
+def sample_runs(certificate: Any, runs: int, seed: Any) -> tuple[Array, Array, list[Array]]:
+    """Return times, and ‖w − w*‖ / ‖w_0 − w*‖ on the worst instance and on random ones."""
+    algorithm, rng = certificate.algorithm, random_source(seed)
+    structure, bound = algorithm.structure, certificate.lower_bound
+    if certificate.certified:
+        end = certificate.iterations(1e-6)
+    else:
+        end = 14 / max(abs(np.log(max(bound, 0.1)) if structure.discrete else bound), 1e-9)
+    time = np.linspace(0.0, end, 300)
+    if structure.discrete:
+        time = np.unique(np.linspace(0, np.clip(end, 10, _MOST_STEPS), 300).round())
+
+    def distances(problem: Problem) -> Array:
+        sizes = np.where(structure.dual_states, problem.dual_size, problem.size)
+        start = rng.standard_normal(sizes.sum())
+        with warnings.catch_warnings(action="ignore", category=SolverWarning):
+            states = simulate(algorithm, problem, time, start).x
+        return np.asarray(np.linalg.norm(states, axis=0) / np.linalg.norm(start))
+
+    worst = certificate.worst_instance
+    centred = Problem(Quadratic(worst.f.Q), worst.g, worst.T)
+    others = [random_instance(structure, certificate.problems, rng) for _ in range(as_count("runs", runs, least=0))]
+    return time, distances(centred), [distances(problem) for problem in others]

@@ -1,0 +1,246 @@
+"""Choose an algorithm's parameters by its certificates."""
+
+import inspect
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from ctrlopt.algorithms import catalogue
+from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm
+from ctrlopt.certificates.certificate import Certificate
+from ctrlopt.certificates.certify import certify_class
+from ctrlopt.certificates.problem_class import ProblemClass, make_class
+from ctrlopt.certificates.worst_case import worst_instance
+from ctrlopt.errors import InputError
+from ctrlopt.problem.arrays import Array, as_array
+from ctrlopt.problem.problem import Problem
+
+Factory = Callable[..., Algorithm]
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """The best parameters found. If none had a proof, these are the best on linear instances.
+
+    Attributes
+    ----------
+    algorithm : Algorithm
+    certificate : Certificate
+    """
+
+    algorithm: Algorithm
+    certificate: Certificate
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw runs under the certified envelope; return the axes."""
+        return self.certificate.plot(ax)
+
+
+class Axis(NamedTuple):
+    """A parameter's range. A `fraction` is searched by its distance from one."""
+
+    low: float
+    high: float
+    fraction: bool = False
+
+    def at(self, t: float) -> float:
+        """Return the value at t in [0, 1], on a logarithmic scale where there is one."""
+        t = min(max(t, 0.0), 1.0)
+        if self.fraction:
+            return float(1 - (1 - self.low) * ((1 - self.high) / (1 - self.low)) ** t)
+        return float(self.low * (self.high / self.low) ** t if self.low > 0 else self.low + t * (self.high - self.low))
+
+
+class Family:
+    """An algorithm with some parameters fixed, and the others each on an axis."""
+
+    def __init__(self, factory: Any, problems: ProblemClass, given: dict[str, Any]) -> None:
+        if isinstance(factory, Algorithm) or not callable(factory):
+            raise InputError(
+                "pass the algorithm's class, such as ctrlopt.algorithms.PrimalDual, or a function "
+                f"from parameters to an algorithm; got {factory!r}"
+            )
+        parameters = inspect.signature(factory).parameters
+        if unknown := given.keys() - parameters.keys():
+            raise InputError(f"{factory.__name__} has no parameter {unknown.pop()!r}; it has {', '.join(parameters)}")
+        defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
+        defaults |= {name: getattr(problems, name) for name in parameters.keys() & {"m", "L"}}
+        values = {name: (defaults | given).get(name) for name in parameters}
+        self.factory, self.problems = factory, problems
+        self.fixed = {name: v for name, v in values.items() if v is not None and not isinstance(v, tuple)}
+        self.axes = {name: self._axis(name, v) for name, v in values.items() if name not in self.fixed}
+
+    def _axis(self, name: str, given: Any) -> Axis:
+        if given is not None:
+            ends = as_array(name, given)
+            if ends.shape != (2,) or not ends[0] < ends[1]:
+                raise InputError(f"the range of {name} must be (low, high); got {given!r}")
+            return Axis(*ends)
+        m, L, (low, high) = self.problems.m, self.problems.L, self.problems.sigma
+        proximal = self.factory in (catalogue.DouglasRachford, catalogue.ChambollePock)
+        mu = self.fixed.get("mu", L)
+        smallest = 1 / max(L, mu, high**2 / mu) if np.isscalar(mu) and mu > 0 else 1 / L  # type: ignore[operator]
+        natural = {
+            "step": Axis(1e-3 * smallest, (1e3 if proximal else 10) / sqrt(m * L)),
+            "mu": Axis(1e-2 * min(m, low), 1e2 * max(L, high)),
+            "momentum": Axis(0.0, 1 - 0.1 * sqrt(m / L), fraction=True),
+            "relaxation": Axis(0.1, 2.0),
+            "extrapolation": Axis(0.0, 1.0),
+            "penalty": Axis(1e-2 * m / high**2, 1e2 * L / low**2),
+            "dual_step": Axis(1e-3 * m / high**2, 1e2 * L / low**2),
+        }
+        if self.factory is catalogue.ProximalGradientFlow:
+            natural["mu"] = natural["step"]
+        if name not in natural:
+            raise InputError(f"{name} has no usual range; pass {name}=(low, high), or a value")
+        return natural[name]
+
+    def build(self, point: Any) -> Algorithm:
+        """Return the algorithm at a point of the unit box."""
+        values = {name: axis.at(t) for (name, axis), t in zip(self.axes.items(), point, strict=True)}
+        return as_algorithm(self.factory(**self.fixed, **values))
+
+    def linear_decay(self, point: Any) -> float:
+        """Return the decay on the worst of a few linear instances. It bounds the certified one."""
+        return worst_instance(self.build(point).structure, self.problems, refine=False).decay
+
+
+def _decay(certificate: Certificate) -> float:
+    if certificate.rate is None:
+        return 0.0
+    return 1 - certificate.rate if certificate.algorithm.structure.discrete else certificate.rate
+
+
+def _peak(score: Callable[[float], float], points: int, tolerance: float) -> tuple[float, float]:
+    """Maximise over [0, 1] by a grid and then golden sections, which need no smoothness."""
+    grid = np.linspace(0, 1, points)
+    values = [score(t) for t in grid]
+    i = int(np.argmax(values))
+    low, best, high, top = grid[max(i - 1, 0)], grid[i], grid[min(i + 1, points - 1)], values[i]
+    while high - low > tolerance:
+        trial = best + 0.382 * (high - best if high - best > best - low else low - best)
+        if (value := score(trial)) > top:
+            low, high = (best, high) if trial > best else (low, best)
+            best, top = trial, value
+        else:
+            low, high = (low, trial) if trial > best else (trial, high)
+    return float(best), top
+
+
+def _simplex(score: Callable[[Array], float], start: Array, size: float, tolerance: float, budget: int) -> Array:
+    corners = np.vstack([start, start + size * np.diag(np.where(start > 0.5, -1.0, 1.0))])
+    options = {"initial_simplex": corners, "xatol": tolerance, "fatol": np.inf, "maxfev": budget}
+    return np.clip(scipy.optimize.minimize(lambda t: -score(t), start, method="Nelder-Mead", options=options).x, 0, 1)
+
+
+def _best_linear(family: Family) -> Array:
+    count, score = len(family.axes), family.linear_decay
+    if count == 1:
+        return np.array([_peak(lambda t: score([t]), 41, 1e-9)[0]])
+    if count == 2:
+        def inner(s: float, tolerance: float) -> tuple[float, float]:
+            return _peak(lambda t: score([t, s]), 13, tolerance)
+
+        outer = _peak(lambda s: inner(s, 1e-6)[1], 13, 1e-5)[0]
+        return np.array([inner(outer, 1e-9)[0], outer])
+    best = np.array(max(itertools.product(np.linspace(0, 1, 9), repeat=count), key=score))
+    for size in (0.1, 0.03, 0.01):
+        best = _simplex(score, best, size, 1e-7, 1500)
+    return best
+
+
+def tune(
+    algorithm: Factory,
+    problem: Problem | None = None,
+    *,
+    m: float | None = None,
+    L: float | None = None,
+    T: Any = None,
+    multipliers: str = "auto",
+    **parameters: Any,
+) -> Tuned:
+    """Search the parameters that are left out for the best certified rate.
+
+    Parameters
+    ----------
+    algorithm : class or function
+        Such as ``algorithms.PrimalDual``, or your own function from parameters to a `Loop`.
+    problem, m, L, T, multipliers
+        As for `certify`.
+    **parameters
+        A number fixes a parameter and ``(low, high)`` is a range to search. One with a default,
+        like `relaxation`, is searched only if given as None or as a range.
+    """
+    family = Family(algorithm, make_class(problem, m, L, T), parameters)
+    count = len(family.axes)
+    if count > 3:
+        raise InputError(f"tune searches up to three parameters; fix some of {', '.join(family.axes)}")
+
+    def score(point: Any) -> float:
+        return _decay(certify_class(family.build(point), family.problems, multipliers, tighten=False))
+
+    # Linear instances are cheap. If their best point is proved to be as fast, nothing can beat it.
+    best = _best_linear(family) if count else np.zeros(0)
+    if count and (reached := score(best)) < (1 - 2e-4) * family.linear_decay(best):
+        grid = itertools.product(np.linspace(0, 1, (0, 81, 25, 11)[count]), repeat=count)
+        ranked = sorted(((family.linear_decay(point), point) for point in grid), reverse=True)
+        for bound, point in ranked[:200]:
+            if bound > reached and (value := score(point)) > reached:
+                best, reached = np.array(point), value
+        for size in (0.02, 0.005)[: count if reached > 0 else 0]:
+            best = _simplex(score, best, size, 1e-6 if count == 1 else 1e-4, 150)
+    chosen = family.build(best)
+    return Tuned(chosen, certify_class(chosen, family.problems, multipliers))
+
+
+def max_step(
+    algorithm: Factory,
+    problem: Problem | None = None,
+    *,
+    m: float | None = None,
+    L: float | None = None,
+    T: Any = None,
+    multipliers: str = "auto",
+    **parameters: Any,
+) -> float:
+    """Return the largest step that has a certificate, to about five digits.
+
+    It is 0 if none was found, and inf if the top of the search, 1000/√(mL), still has one.
+
+    Parameters
+    ----------
+    algorithm, problem, m, L, T, multipliers, **parameters
+        As for `tune`, with every parameter fixed but `step`.
+    """
+    family = Family(algorithm, make_class(problem, m, L, T), parameters)
+    if list(family.axes) != ["step"]:
+        raise InputError(
+            f"max_step searches step with all else fixed, but the open parameters are {list(family.axes)}"
+        )
+    axis, problems = family.axes["step"], family.problems
+    if parameters.get("step") is None:
+        axis = family.axes["step"] = Axis(1e-3 * axis.low, 1e3 / sqrt(problems.m * problems.L))
+
+    def proved(t: float) -> bool:
+        return certify_class(family.build([t]), problems, multipliers, tighten=False).rate is not None
+
+    def edge(holds: Callable[[float], bool], low: float, high: float, tolerance: float) -> float:
+        while axis.at(high) > (1 + tolerance) * axis.at(low):
+            low, high = (middle, high) if holds(middle := (low + high) / 2) else (low, middle)
+        return low
+
+    grid = np.linspace(0, 1, 61)
+    stable = [i for i, t in enumerate(grid) if family.linear_decay([t]) > 0]
+    for i in reversed(stable):
+        if proved(grid[i]):
+            if i == len(grid) - 1:
+                return np.inf if parameters.get("step") is None else axis.high
+            limit = edge(lambda t: family.linear_decay([t]) > 0, grid[i], grid[i + 1], 1e-7)
+            near = max(limit - 1e-7, grid[i])
+            return axis.at(near if proved(near) else edge(proved, grid[i], limit, 1e-5))
+    return 0.0

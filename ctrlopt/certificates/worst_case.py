@@ -1,0 +1,88 @@
+"""The slowest linear instance of a class: f and g quadratic, or g the constraint z = 0."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctrlopt.algorithms.structure import Structure
+from ctrlopt.certificates.normal_form import is_split
+from ctrlopt.certificates.problem_class import ProblemClass
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.separable import Box, ElasticNet
+from ctrlopt.problem.smooth import Quadratic
+
+
+class Instance(NamedTuple):
+    """A scalar problem, and the decay on it: 1 − the spectral radius, or minus the abscissa."""
+
+    decay: float
+    f_curvature: float
+    g_curvature: float
+    sigma: float  # zero for a direction in the null space of T
+    fastest: float  # the largest modulus of an eigenvalue among the instances tried
+
+    def as_problem(self, structure: Structure, problems: ProblemClass) -> Problem:
+        """Return the instance, with f least at one so that a start from zero moves."""
+        size = 2 if self.sigma == 0 else 1
+        f = Quadratic(self.f_curvature, np.full(size, -self.f_curvature))
+        if not structure.takes_g:
+            return Problem(f)
+        g = Box(0.0, 0.0) if self.g_curvature == np.inf else ElasticNet(0.0, self.g_curvature)
+        return Problem(f, g, np.eye(1, size) * (self.sigma or problems.sigma[0]))
+
+
+def closed_loop(structure: Structure, f_curvature: Array, g_curvature: Array, sigma: Array) -> Array:
+    """Return the state matrix of each linear instance."""
+    rows, states = structure.along(sigma), structure.states
+    signals = np.zeros((*sigma.shape, rows.shape[-1], states))
+    signals[..., :states, :] = np.eye(states)
+    for j in structure.order:
+        block = structure.blocks[j]
+        gain = block.gain(f_curvature if block.of == "f" else g_curvature, sigma)
+        signals[..., states + j, :] = gain[..., None] * (rows[..., states + j, None, :] @ signals)[..., 0, :]
+    return np.asarray(rows[..., :states, :] @ signals)
+
+
+def _slowest(structure: Structure, axes: list[Array]) -> tuple[Instance, tuple[int, ...]]:
+    grid = np.meshgrid(*axes, indexing="ij")
+    with np.errstate(all="ignore"):
+        A = np.nan_to_num(closed_loop(structure, *grid), nan=1e100, posinf=1e100, neginf=-1e100)
+    if axes[2][0] == 0:
+        primal = np.flatnonzero(np.logical_not(structure.dual_states))
+        A = A[..., primal[:, None], primal]
+    values = np.linalg.eigvals(A)
+    decay = 1 - np.abs(values).max(axis=-1) if structure.discrete else -values.real.max(axis=-1)
+    where = tuple(int(i) for i in np.unravel_index(decay.argmin(), decay.shape))
+    f, g, sigma = (float(axis[where]) for axis in grid)
+    return Instance(float(decay[where]), f, g, sigma, float(np.abs(values).max())), where
+
+
+def worst_instance(structure: Structure, problems: ProblemClass, *, refine: bool = True) -> Instance:
+    """Search a grid that holds the corners of the class, and then zoom in on its worst point."""
+    (low, high), points = problems.sigma, 7 if refine else 3
+    f_axis, g_axis = np.geomspace(problems.m, problems.L, points), np.zeros(1)
+    if structure.takes_g:
+        natural = [1 / float(b.step) for b in structure.blocks if b.of == "g"]
+        natural += [problems.m / high**2, problems.L / low**2]
+        g_axis = np.r_[0.0, np.geomspace(min(natural) / 10, max(natural) * 10, points), np.inf]
+    searches = [[f_axis, g_axis, np.geomspace(low, high, 1 if high < 1.001 * low else 3)]]
+    if problems.wide and not is_split(structure) and not all(structure.dual_states):
+        searches.append([f_axis, np.zeros(1), np.zeros(1)])
+    found = []
+    for axes in searches:
+        instance, where = _slowest(structure, axes)
+        found.append(instance)
+        for _ in range(5 if refine else 0):
+            if all(i in (0, len(axis) - 1) for i, axis in zip(where, axes, strict=True)):
+                break
+            axes = [_around(axis, i) for i, axis in zip(where, axes, strict=True)]
+            instance, where = _slowest(structure, axes)
+            found.append(instance)
+    return min(found)._replace(fastest=max(instance.fastest for instance in found))
+
+
+def _around(axis: Array, i: int) -> Array:
+    if i in (0, len(axis) - 1):
+        return axis[i : i + 1]
+    return np.geomspace(max(axis[i - 1], axis[i] / 100), min(axis[i + 1], axis[i] * 100), 7)

@@ -1,0 +1,59 @@
+"""Read saved certificates."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ctrlopt.algorithms.algorithm import require_T
+from ctrlopt.certificates import storage
+from ctrlopt.certificates.certificate import Certificate
+from ctrlopt.certificates.certify import make_certificate
+from ctrlopt.certificates.problem_class import ProblemClass
+from ctrlopt.certificates.search import Proof
+from ctrlopt.certificates.worst_case import worst_instance
+from ctrlopt.errors import InputError
+from ctrlopt.files.documents import read_table
+from ctrlopt.problem.arrays import as_array, as_count, as_vector
+
+
+def load_certificate(path: str | os.PathLike[str]) -> Certificate:
+    """Read a certificate and check its proof again. One that fails comes back with no rate.
+
+    Parameters
+    ----------
+    path : path-like
+    """
+    try:
+        table = read_table(Path(path), ".json")
+        if table.get("kind") != storage.KIND:
+            raise InputError("it is not a certificate saved by ctrlopt")
+        if as_count("format", table["format"]) > storage.FORMAT:
+            raise InputError(
+                f"it has format {table['format']}, and this version reads up to {storage.FORMAT}; upgrade ctrlopt"
+            )
+        return _rebuild(table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: the certificate is damaged or incomplete: {error!r}") from None
+
+
+def _number(table: dict[str, Any], key: str) -> float:
+    return float(as_vector(key, table[key], 1)[0])
+
+
+def _rebuild(table: dict[str, Any]) -> Certificate:
+    algorithm, given = storage.rebuild(table["algorithm"]), table["problems"]
+    sigma = None
+    if given["singular_values"] is not None or given["wide"]:
+        require_T(algorithm)
+        sigma = tuple(as_vector("singular_values", given["singular_values"], 2).tolist())
+    problems = ProblemClass(_number(given, "m"), _number(given, "L"), sigma, bool(given["wide"]))
+    worst = worst_instance(algorithm.structure, problems)
+    if (stored := table["proof"]) is not None:
+        P, multipliers = tuple(as_array("P", P) for P in stored["P"]), as_array("multipliers", stored["multipliers"])
+        proof = Proof(_number(stored, "rate"), _number(stored, "constant"), P, multipliers)
+        pole = None if stored["pole"] is None else _number(stored, "pole")
+        if (certificate := make_certificate(algorithm, problems, worst, proof, pole)).certified:
+            return certificate
+    return make_certificate(algorithm, problems, worst, None, None)

@@ -1,0 +1,176 @@
+"""Regularizers that tie entries together."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from ctrlopt.errors import InputError
+from ctrlopt.problem import matrices
+from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_signal, as_vector
+from ctrlopt.problem.matrices import Matrix
+from ctrlopt.problem.regularizer import ROUNDING, Regularizer, as_indices, disjoint
+
+
+class GroupL1(Regularizer):
+    """g(z) = Σ weight_j ‖z[groups_j]‖₂. Entries in no group are free.
+
+    Parameters
+    ----------
+    weight : array_like
+        A scalar, or one for each group.
+    groups : iterable
+        Slices or lists of indices, which must not overlap.
+    """
+
+    def __init__(self, weight: ArrayLike, groups: Iterable[Any]) -> None:
+        if not isinstance(groups, Iterable):
+            raise InputError(f"groups must be a list of index lists; got {groups!r}")
+        self.groups = [as_indices(f"groups[{j}]", group) for j, group in enumerate(groups)]
+        self.least_size = disjoint("groups", self.groups)
+        weights = as_signal("weight", weight, len(self.groups))
+        if weights.shape[1] > 1 or weights.min() < 0:
+            raise InputError(f"weight must be zero or more, for each of {len(self.groups)} groups")
+        self.weight = weights[:, 0]
+        self._entries = np.concatenate(self.groups)
+        self._owner = np.repeat(np.arange(len(self.groups)), [len(group) for group in self.groups])
+
+    def norms(self, z: Array) -> Array:
+        """Return the norm of each group."""
+        return np.sqrt(np.bincount(self._owner, np.asarray(z)[self._entries] ** 2))
+
+    def _shrinkage(self, v: Array, step: float) -> tuple[Array, Array]:
+        """Return the factor on each entry, and the groups' norms."""
+        norms, reach = self.norms(v), step * self.weight
+        lost = np.divide(reach, norms, out=(reach > 0).astype(float), where=norms > reach)
+        factors = np.ones(len(v))
+        factors[self._entries] = 1 - lost[self._owner]
+        return factors, norms
+
+    def value(self, z: Array) -> float:
+        return float(self.weight @ self.norms(z))
+
+    def prox(self, v: Array, step: float) -> Array:
+        return v * self._shrinkage(v, step)[0] + 0.0  # adding zero clears the sign of −0
+
+    def jacobian(self, v: Array, step: float) -> Matrix:
+        factors, norms = self._shrinkage(v, step)
+        reach = step * self.weight
+        kept = (norms > reach)[self._owner]
+        entries, owner = self._entries[kept], self._owner[kept]
+        values = np.asarray(v)[entries] / norms[owner] * np.sqrt(reach[owner] / norms[owner])
+        radial = scipy.sparse.csr_array((values, (owner, entries)), shape=(len(norms), len(v)))
+        return scipy.sparse.diags_array(factors) + radial.T @ radial
+
+
+class L2Ball(Regularizer):
+    """The constraint ‖z − center‖₂ ≤ radius.
+
+    Parameters
+    ----------
+    radius : float
+    center : array_like
+    """
+
+    def __init__(self, radius: float, *, center: ArrayLike = 0.0) -> None:
+        self.radius, self.center = as_scalar("radius", radius), as_array("center", center)
+        if self.center.ndim:
+            self.size = self.center.size
+            self.center = as_vector("center", center, self.size)
+
+    def value(self, z: Array) -> float:
+        inside = np.linalg.norm(z - self.center) <= self.radius + ROUNDING * np.linalg.norm(z)
+        return 0.0 if inside else np.inf
+
+    def prox(self, v: Array, step: float) -> Array:
+        distance = float(np.linalg.norm(v - self.center))
+        if distance <= self.radius:
+            return np.array(v, dtype=float)
+        return self.center + (v - self.center) * (self.radius / distance)
+
+    def jacobian(self, v: Array, step: float) -> Matrix:
+        distance = float(np.linalg.norm(v - self.center))
+        if distance <= self.radius:
+            return scipy.sparse.eye_array(len(v)) * float(self.radius > 0)
+        return _tangential((v - self.center) / distance, self.radius / distance)
+
+
+class HalfSpace(Regularizer):
+    """The constraint a'z ≤ b.
+
+    Parameters
+    ----------
+    a : array_like
+    b : float
+    """
+
+    def __init__(self, a: ArrayLike, b: float) -> None:
+        self.size = as_array("a", a).size
+        normal = as_vector("a", a, self.size)
+        if not normal.any():
+            raise InputError("a must not be zero: it is the normal of the half-space")
+        length = float(np.linalg.norm(normal))
+        self.normal, self.offset = normal / length, float(as_vector("b", b, 1)[0]) / length
+
+    def value(self, z: Array) -> float:
+        return 0.0 if self.normal @ z <= self.offset + ROUNDING * np.linalg.norm(z) else np.inf
+
+    def prox(self, v: Array, step: float) -> Array:
+        return v - max(float(self.normal @ v) - self.offset, 0.0) * self.normal
+
+    def jacobian(self, v: Array, step: float) -> Matrix:
+        inside = self.normal @ v <= self.offset
+        return scipy.sparse.eye_array(len(v)) if inside else _tangential(self.normal, 1.0)
+
+
+def _tangential(normal: Array, factor: float) -> Matrix:
+    return matrices.operator(len(normal), lambda d: factor * (d - normal * (normal @ d)))
+
+
+class NuclearNorm(Regularizer):
+    """g(z) = weight · (the sum of the singular values of z, read row by row as a matrix).
+
+    Parameters
+    ----------
+    weight : float
+    shape : (int, int)
+    """
+
+    def __init__(self, weight: float, shape: tuple[int, int]) -> None:
+        if np.shape(shape) != (2,):
+            raise InputError(f"shape must be (rows, columns); got {shape!r}")
+        self.weight = as_scalar("weight", weight)
+        self.shape = as_count("shape[0]", shape[0]), as_count("shape[1]", shape[1])
+        self.size = self.shape[0] * self.shape[1]
+
+    def value(self, z: Array) -> float:
+        return float(self.weight * np.linalg.norm(np.reshape(z, self.shape), "nuc"))
+
+    def prox(self, v: Array, step: float) -> Array:
+        U, values, Vt = np.linalg.svd(np.reshape(v, self.shape), full_matrices=False)
+        return np.asarray((U * np.maximum(values - step * self.weight, 0.0)) @ Vt).ravel()
+
+    def jacobian(self, v: Array, step: float) -> Matrix:
+        """In the singular vectors, each symmetric and skew pair of entries is only scaled."""
+        U, values, Vt = np.linalg.svd(np.reshape(v, self.shape), full_matrices=False)
+        shrunk = np.maximum(values - step * self.weight, 0.0)
+        kept = ((shrunk > 0) | (self.weight == 0)).astype(float)
+
+        def ratio(top: Array, bottom: Array, where: Any, otherwise: Array) -> Array:
+            return np.asarray(np.divide(top, bottom, out=otherwise.copy(), where=where))
+
+        both = np.outer(kept, kept)
+        symmetric = ratio(shrunk[:, None] - shrunk, values[:, None] - values, kept[:, None] != kept, both)
+        skew = ratio(shrunk[:, None] + shrunk, values[:, None] + values, values[:, None] + values > 0, both)
+        outer = ratio(shrunk, values, values > 0, kept)
+
+        def product(d: Array) -> Array:
+            D = d.reshape(self.shape)
+            core = U.T @ D @ Vt.T
+            inner = symmetric * (core + core.T) / 2 + skew * (core - core.T) / 2
+            left, right = (D @ Vt.T - U @ core) * outer, outer[:, None] * (U.T @ D - core @ Vt)
+            return np.asarray((U @ inner + left) @ Vt + U @ right).ravel()
+
+        return matrices.operator(len(v), product)

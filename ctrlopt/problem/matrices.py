@@ -1,0 +1,133 @@
+"""Matrices that may be dense, sparse or only an operator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from ctrlopt.errors import CtrloptError, InputError
+from ctrlopt.problem.arrays import Array, as_array
+
+Matrix = Any  # an array, a scipy.sparse array or a LinearOperator: all have `@`, `.T` and `.shape`
+
+_MOST_DENSE = 2500  # spectra of larger sparse matrices and operators are found by Lanczos iteration
+_EPS = float(np.finfo(float).eps)
+
+
+def as_matrix(name: str, value: Any) -> Matrix:
+    """Return a private copy as a 2-D array or a CSR array. An operator is kept, after a test."""
+    if isinstance(value, LinearOperator):
+        return _checked_operator(name, value)
+    if scipy.sparse.issparse(value):
+        matrix = scipy.sparse.csr_array(value, copy=True)
+        matrix.data = as_array(f"the stored entries of {name}", matrix.data)
+    else:
+        matrix = as_array(name, value)
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise InputError(f"{name} must be a matrix with rows and columns; got shape {matrix.shape}")
+    return matrix
+
+
+def _checked_operator(name: str, operator: LinearOperator) -> LinearOperator:
+    rng = np.random.default_rng(0)
+    y, x = (rng.standard_normal(size) for size in operator.shape)
+    try:
+        forward, backward = as_array(f"{name} @ x", operator @ x), operator.rmatvec(y)
+    except NotImplementedError:
+        raise InputError(f"the operator {name} needs an rmatvec, to apply its transpose") from None
+    if not abs(y @ forward - backward @ x) <= 1e-6 * np.linalg.norm(y) * np.linalg.norm(forward):
+        raise InputError(f"the rmatvec of the operator {name} is not the transpose of its matvec")
+    return operator
+
+
+def dense(M: Matrix) -> Array:
+    """Return a matrix as a 2-D array."""
+    if isinstance(M, LinearOperator):
+        rows, columns = M.shape
+        return np.asarray(M @ np.eye(columns) if columns <= rows else (M.T @ np.eye(rows)).T)
+    return np.asarray(M.toarray() if scipy.sparse.issparse(M) else M)
+
+
+def operator(size: int, product: Callable[[Array], Array]) -> LinearOperator:
+    """Return the symmetric operator that multiplies a vector by `product`."""
+
+    def apply(v: Array) -> Array:
+        return product(np.ravel(v))
+
+    return LinearOperator((size, size), matvec=apply, rmatvec=apply, dtype=float)
+
+
+def is_identity(M: Matrix) -> bool:
+    """Return whether a stored matrix is exactly the identity."""
+    if isinstance(M, LinearOperator) or M.shape[0] != M.shape[1]:
+        return False
+    return bool((M.diagonal() == 1).all() and (M != 0).sum() == M.shape[0])
+
+
+def add(*parts: Matrix) -> Matrix:
+    """Return a sum, as an operator if any part is one, else dense if any part is."""
+    if any(isinstance(part, LinearOperator) for part in parts):
+        parts = tuple(aslinearoperator(part) for part in parts)
+    return sum(parts[1:], start=parts[0])
+
+
+def gram(M: Matrix, middle: Matrix | None = None) -> Matrix:
+    """Return M'M, or M'·middle·M."""
+    if isinstance(M, LinearOperator) or isinstance(middle, LinearOperator):
+        M, middle = aslinearoperator(M), None if middle is None else aslinearoperator(middle)
+    return M.T @ (M if middle is None else middle @ M)
+
+
+def definite_solver(M: Matrix) -> Callable[[Array], Array]:
+    """Factor a symmetric positive definite matrix, or raise `numpy.linalg.LinAlgError`."""
+    if isinstance(M, LinearOperator):
+        return lambda b: np.asarray(scipy.sparse.linalg.cg(M, b, rtol=1e-14, maxiter=20 * len(b))[0])
+    if not scipy.sparse.issparse(M):
+        factor = scipy.linalg.cho_factor(M, check_finite=False)
+        return lambda b: np.asarray(scipy.linalg.cho_solve(factor, b, check_finite=False))
+    diagonal = M.diagonal()
+    if (M != 0).sum() == np.count_nonzero(diagonal) == len(diagonal):
+        return lambda b: np.asarray(b / diagonal)
+    try:
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+        solve: Callable[[Array], Array] = scipy.sparse.linalg.splu(M.tocsc(), **options).solve
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None
+    return solve
+
+
+def eigenvalue_range(M: Matrix) -> tuple[float, float]:
+    """Return bounds on a semidefinite matrix's eigenvalues, widened for their rounding error."""
+    size = M.shape[0]
+    if isinstance(M, np.ndarray) or size <= _MOST_DENSE:
+        values = np.linalg.eigvalsh(dense(M))
+        low, high, error = values[0], values[-1], 4 * size * _EPS * abs(values[-1])
+        return max(float(low - error), 0.0), float(high + error)
+    return _lanczos_bound(M, "SA"), _lanczos_bound(M, "LA")
+
+
+def _lanczos_bound(M: Matrix, which: str) -> float:
+    start = np.random.default_rng(0).standard_normal(M.shape[0])
+    try:
+        values, vectors = scipy.sparse.linalg.eigsh(M, 1, which=which, v0=start, ncv=40, tol=1e-5, maxiter=500)
+    except scipy.sparse.linalg.ArpackError:
+        if which == "SA":
+            return 0.0
+        raise CtrloptError("the largest eigenvalue of a large matrix was not found") from None
+    error = np.linalg.norm(M @ vectors - values * vectors) + 1e-12 * abs(values[0])
+    return float(max(values[0] - error, 0.0) if which == "SA" else values[0] + error)
+
+
+def singular_range(M: Matrix) -> tuple[float, float]:
+    """Return bounds on the min(rows, columns) singular values, widened for their rounding error."""
+    rows, columns = M.shape
+    if isinstance(M, np.ndarray) or rows * columns <= _MOST_DENSE**2:
+        values = scipy.linalg.svdvals(dense(M))
+        error = 4 * max(rows, columns) * _EPS * values[0]
+        return max(float(values[-1] - error), 0.0), float(values[0] + error)
+    low, high = eigenvalue_range(gram(M if columns <= rows else M.T))
+    return float(np.sqrt(low)), float(np.sqrt(high))

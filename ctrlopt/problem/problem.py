@@ -1,0 +1,107 @@
+"""The composite problem, and its equality constraints."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from ctrlopt.errors import InputError
+from ctrlopt.problem import matrices
+from ctrlopt.problem.arrays import Array, as_vector
+from ctrlopt.problem.matrices import Matrix
+from ctrlopt.problem.regularizer import Regularizer
+from ctrlopt.problem.smooth import SmoothTerm
+
+
+class Affine:
+    """The constraint Ax = b.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or LinearOperator
+        A flat list is one row.
+    b : array_like
+    """
+
+    def __init__(self, A: Any, b: ArrayLike) -> None:
+        flat = isinstance(A, list | tuple | np.ndarray) and all(np.isscalar(entry) for entry in A)
+        self.A = matrices.as_matrix("A", [A] if flat else A)
+        rows = self.A.shape[0]
+        self.b = as_vector("b", np.full(rows, b) if np.isscalar(b) else b, rows)
+
+    def value(self, x: Array) -> Array:
+        """Return Ax − b."""
+        return np.asarray(self.A @ x - self.b)
+
+    def jacobian(self, x: Array) -> Matrix:
+        """Return A."""
+        return self.A
+
+    def __repr__(self) -> str:
+        return f"<Affine: {len(self.b)} equations>"
+
+
+class Problem:
+    """Minimise f(x) + g(Tx) subject to h(x) = 0.
+
+    Parameters
+    ----------
+    f : Quadratic, LeastSquares, Logistic or Smooth
+    g : Regularizer, optional
+    T : array_like, sparse matrix or LinearOperator, optional
+        The default is the identity, which is also stored as None.
+    h : Affine, optional
+
+    Attributes
+    ----------
+    size, dual_size : int
+        The lengths of x and of z = Tx.
+    """
+
+    def __init__(
+        self, f: SmoothTerm, g: Regularizer | None = None, T: Any = None, h: Affine | None = None
+    ) -> None:
+        for name, part, kind, example in (
+            ("f", f, SmoothTerm, "a smooth term, such as Quadratic(Q, q) or Smooth(value, gradient, size=n)"),
+            ("g", g, Regularizer | None, "a regularizer, such as L1(weight) or Box(lower, upper)"),
+            ("h", h, Affine | None, "a constraint, such as Affine(A, b)"),
+        ):
+            if not isinstance(part, kind):
+                raise InputError(f"{name} must be {example}; got {type(part).__name__}")
+        self.f, self.g, self.h, self.size = f, g, h, f.size
+        if T is not None and g is None:
+            raise InputError("T is given but g is not; T only enters through g(Tx)")
+        if np.isscalar(T):
+            T = as_vector("T", T, 1)[0] * scipy.sparse.eye_array(f.size)
+        T = None if T is None else matrices.as_matrix("T", T)
+        for name, M in (("T", T), ("h.A", h and h.A)):
+            if M is not None and M.shape[1] != f.size:
+                raise InputError(f"{name} must have {f.size} columns, as f has variables; got shape {M.shape}")
+        self.dual_size = f.size if T is None else T.shape[0]
+        self.T: Matrix | None = None if T is None or matrices.is_identity(T) else T
+        if g is not None:
+            least = g.size or getattr(g, "least_size", 0)
+            if g.size not in (None, self.dual_size) or least > self.dual_size:
+                raise InputError(f"g needs {least} entries, but {'x' if T is None else 'Tx'} has {self.dual_size}")
+
+    def objective(self, x: ArrayLike) -> float:
+        """Return f(x) + g(Tx). The constraint h is not looked at."""
+        x = as_vector("x", x, self.size)
+        return self.f.value(x) + (0.0 if self.g is None else self.g.value(self.maps()[0](x)))
+
+    def maps(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """Return the products with T and with T'."""
+        if self.T is None:
+            return _same, _same
+        return self.T.__matmul__, self.T.T.__matmul__
+
+    def __repr__(self) -> str:
+        g = "" if self.g is None else f" + {type(self.g).__name__}({'x' if self.T is None else 'Tx'})"
+        h = "" if self.h is None else f", {len(self.h.b)} equations"
+        return f"<Problem: {type(self.f).__name__}(x){g}, {self.size} variables{h}>"
+
+
+def _same(x: Array) -> Array:
+    return x

@@ -1,0 +1,243 @@
+"""Smooth terms f."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from ctrlopt.errors import InputError
+from ctrlopt.problem import matrices
+from ctrlopt.problem.arrays import Array, as_array, as_scalar, as_vector, as_weight
+from ctrlopt.problem.matrices import Matrix
+
+
+class SmoothTerm(ABC):
+    """A differentiable function of `size` variables."""
+
+    size: int
+    constant_hessian = False
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """Return f(x)."""
+
+    @abstractmethod
+    def gradient(self, x: Array) -> Array:
+        """Return ∇f(x)."""
+
+    @abstractmethod
+    def hessian(self, x: Array) -> Matrix:
+        """Return ∇²f(x), as an array, a sparse array or a `LinearOperator`."""
+
+    @abstractmethod
+    def _find_curvature(self) -> tuple[float | None, float | None]: ...
+
+    @cached_property
+    def _curvature(self) -> tuple[float | None, float | None]:
+        return self._find_curvature()
+
+    @property
+    def m(self) -> float | None:
+        """The modulus of strong convexity, rounded down; None if unknown."""
+        return self._curvature[0]
+
+    @property
+    def L(self) -> float | None:
+        """The Lipschitz constant of the gradient, rounded up; None if unknown."""
+        return self._curvature[1]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.size} variables>"
+
+
+class Quadratic(SmoothTerm):
+    """f(x) = ½ x'Qx + q'x + constant.
+
+    Parameters
+    ----------
+    Q : array_like, sparse matrix or LinearOperator
+        Positive semidefinite. A scalar is that multiple of I, and a vector a diagonal.
+    q : array_like, optional
+    constant : float
+    """
+
+    constant_hessian = True
+
+    def __init__(self, Q: Any, q: ArrayLike | None = None, *, constant: float = 0.0) -> None:
+        stored = isinstance(Q, LinearOperator) or scipy.sparse.issparse(Q)
+        Q = matrices.as_matrix("Q", Q) if stored else as_array("Q", Q)
+        self.size = Q.shape[0] if Q.ndim else 1 if q is None else as_array("q", q).size
+        if self.size == 0 or Q.shape not in ((), (self.size,), (self.size, self.size)):
+            raise InputError(f"Q must be a scalar, a vector or a square matrix; got shape {Q.shape}")
+        self.q = as_vector("q", np.zeros(self.size) if q is None else q, self.size)
+        self.constant = float(as_vector("constant", constant, 1)[0])
+        self._diagonal: Array | None = None
+        if Q.ndim < 2:
+            Q = scipy.sparse.diags_array(np.full(self.size, Q), format="csr")
+        if not isinstance(Q, LinearOperator) and (Q != 0).sum() == np.count_nonzero(Q.diagonal()):
+            self._diagonal = np.array(Q.diagonal())
+            if self._diagonal.min() < 0:
+                raise InputError(f"Q is indefinite: its diagonal has the entry {self._diagonal.min():g}")
+            self.Q = scipy.sparse.diags_array(self._diagonal, format="csr")
+        else:
+            self.Q = as_weight("Q", Q, self.size) if isinstance(Q, np.ndarray) else _semidefinite(Q)
+
+    def value(self, x: Array) -> float:
+        return float(x @ (self.gradient(x) + self.q) / 2 + self.constant)
+
+    def gradient(self, x: Array) -> Array:
+        product: Array = self.Q @ x if self._diagonal is None else self._diagonal * x
+        return product + self.q
+
+    def hessian(self, x: Array) -> Matrix:
+        return self.Q
+
+    def _find_curvature(self) -> tuple[float, float]:
+        if self._diagonal is not None:
+            return float(self._diagonal.min()), float(self._diagonal.max())
+        return matrices.eigenvalue_range(self.Q)
+
+
+def _semidefinite(Q: Matrix) -> Matrix:
+    """Check a sparse matrix by a factorization, and an operator on a few vectors."""
+    if isinstance(Q, LinearOperator):
+        x = np.random.default_rng(0).standard_normal((Q.shape[0], 4))
+        small = x.T @ (Q @ x)
+        if np.abs(small - small.T).max() > 1e-8 * np.abs(small).max() or small.diagonal().min() < 0:
+            raise InputError("the operator Q must be symmetric and positive semidefinite")
+        return Q
+    diagonal = np.abs(Q.diagonal())
+    scale = scipy.sparse.diags_array((diagonal + 1e-6 * (diagonal.max() or 1.0)) ** -0.5)
+    scaled = scale @ Q @ scale
+    if abs(scaled - scaled.T).max() > 1e-9:
+        raise InputError("Q must be symmetric; if only one triangle is stored, add the other")
+    shifted = ((scaled + scaled.T) / 2 + 1e-9 * scipy.sparse.eye_array(len(diagonal))).tocsc()
+    try:
+        factor = scipy.sparse.linalg.splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        definite = factor.U.diagonal().min() > 0 and (factor.perm_r == factor.perm_c).all()
+    except RuntimeError:
+        definite = False
+    if not definite:
+        raise InputError("Q is indefinite; it must be positive semidefinite")
+    return scipy.sparse.csr_array((Q + Q.T) / 2)
+
+
+class LeastSquares(SmoothTerm):
+    """f(x) = ½ ‖Fx − b‖².
+
+    Parameters
+    ----------
+    F : array_like, sparse matrix or LinearOperator
+    b : array_like
+    """
+
+    constant_hessian = True
+
+    def __init__(self, F: Any, b: ArrayLike) -> None:
+        self.F = matrices.as_matrix("F", F)
+        self.size = self.F.shape[1]
+        self.b = as_vector("b", b, self.F.shape[0])
+        self._transpose = self.F.T
+
+    def value(self, x: Array) -> float:
+        residual = self.F @ x - self.b
+        return float(residual @ residual / 2)
+
+    def gradient(self, x: Array) -> Array:
+        return np.asarray(self._transpose @ (self.F @ x - self.b))
+
+    @cached_property
+    def _gram(self) -> Matrix:
+        return matrices.gram(self.F)
+
+    def hessian(self, x: Array) -> Matrix:
+        return self._gram
+
+    def _find_curvature(self) -> tuple[float, float]:
+        low, high = matrices.singular_range(self.F)
+        return (low**2 if self.F.shape[0] >= self.size else 0.0), high**2
+
+
+class Logistic(SmoothTerm):
+    """f(x) = Σ log(1 + exp(−labels_i · (Fx)_i)) + ½ ridge ‖x‖².
+
+    Parameters
+    ----------
+    F : array_like, sparse matrix or LinearOperator
+        One row of features for each sample.
+    labels : array_like
+        −1 and 1, or 0 and 1.
+    ridge : float
+        Also the modulus of strong convexity.
+    """
+
+    def __init__(self, F: Any, labels: ArrayLike, ridge: float = 0.0) -> None:
+        self.F = matrices.as_matrix("F", F)
+        self.size = self.F.shape[1]
+        given = as_vector("labels", labels, self.F.shape[0])
+        if not (np.isin(given, (-1, 1)).all() or np.isin(given, (0, 1)).all()):
+            raise InputError(f"labels must be -1 and 1, or 0 and 1; got {np.unique(given)[:5]}")
+        self.labels = np.where(given > 0, 1.0, -1.0)
+        self.ridge = as_scalar("ridge", ridge)
+
+    def value(self, x: Array) -> float:
+        losses = np.logaddexp(0.0, -self.labels * (self.F @ x))
+        return float(losses.sum() + self.ridge * (x @ x) / 2)
+
+    def gradient(self, x: Array) -> Array:
+        slopes = -self.labels * scipy.special.expit(-self.labels * (self.F @ x))
+        return np.asarray(self.F.T @ slopes + self.ridge * x)
+
+    def hessian(self, x: Array) -> Matrix:
+        scores = self.F @ x
+        weights = scipy.sparse.diags_array(scipy.special.expit(scores) * scipy.special.expit(-scores))
+        ridge = self.ridge * scipy.sparse.eye_array(self.size)
+        return matrices.add(matrices.gram(self.F, weights), ridge)
+
+    def _find_curvature(self) -> tuple[float, float]:
+        return self.ridge, matrices.singular_range(self.F)[1] ** 2 / 4 + self.ridge
+
+
+def minimiser(f: SmoothTerm, curvature: Matrix) -> Callable[[Array], Array]:
+    """Return the map from c to the minimiser of f(x) + ½ x'·curvature·x − c'x."""
+    zero = np.zeros(f.size)
+    if f.constant_hessian:
+        solve, slope = _factor(f, zero, curvature), f.gradient(zero)
+        return lambda c: solve(c - slope)
+
+    def newton(c: Array) -> Array:
+        # Always from the same start, so that the map is a pure function.
+        x = getattr(f, "inside", zero)
+        residual = f.gradient(x) + curvature @ x - c
+        for _ in range(200):
+            step, size = _factor(f, x, curvature)(residual), np.linalg.norm(residual)
+            for length in 0.5 ** np.arange(40):
+                trial = x - length * step
+                if np.isfinite(f.value(trial)):
+                    following = f.gradient(trial) + curvature @ trial - c
+                    if np.linalg.norm(following) < (1 - length / 4) * size:
+                        break
+                if length * np.linalg.norm(step) <= 1e-15 * np.linalg.norm(x):
+                    return x
+            else:
+                break
+            x, residual = trial, following
+        return x
+
+    return newton
+
+
+def _factor(f: SmoothTerm, x: Array, curvature: Matrix) -> Callable[[Array], Array]:
+    try:
+        return matrices.definite_solver(matrices.add(f.hessian(x), curvature))
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "this algorithm minimises f plus a quadratic in Tx at each step, but that has no unique "
+            "minimiser: f is flat or concave along a direction that T does not see"
+        ) from None
