@@ -30,14 +30,24 @@ def questions():
     yield "gradient descent", 10, lambda: alg.GradientDescent(2 / 11), peer.GradientMethod(2 / 11)
     for L in (10, 100):
         momentum = (L**0.5 - 1) / (L**0.5 + 1)
-        yield "Nesterov", L, lambda L=L, b=momentum: alg.Nesterov(1 / L, b), peer.NesterovConstant(1, L)
+        yield (
+            "Nesterov",
+            L,
+            lambda L=L, b=momentum: alg.Nesterov(1 / L, b),
+            peer.NesterovConstant(1, L),
+        )
     polyak = 4 / (10**0.5 + 1) ** 2, ((10**0.5 - 1) / (10**0.5 + 1)) ** 2
     yield "heavy ball", 10, lambda: alg.HeavyBall(*polyak), peer.HeavyBallMethod(*polyak)
     for L in (10, 100, 10_000):
         yield "triple momentum", L, lambda L=L: alg.TripleMomentum(1, L), peer.TripleMomentum(1, L)
     for relaxation in (1, 2):
         splitting = peer.DouglasRachford(0.3, relaxation, type="function")
-        yield f"Douglas–Rachford, λ = {relaxation}", 10, lambda r=relaxation: alg.DouglasRachford(0.3, r), splitting
+        yield (
+            f"Douglas–Rachford, λ = {relaxation}",
+            10,
+            lambda r=relaxation: alg.DouglasRachford(0.3, r),
+            splitting,
+        )
 
 
 def autolyap(algorithm, L):
@@ -45,10 +55,23 @@ def autolyap(algorithm, L):
     search = IterationIndependent.LinearConvergence
     P, p, T, t = search.get_parameters_distance_to_solution(algorithm)
     options = SolverOptions(backend="cvxpy", cvxpy_solver="CLARABEL")
-    settings = {"S_equals_T": True, "s_equals_t": True, "remove_C3": True, "tol": 1e-6, "verbosity": 0}
+    settings = {
+        "S_equals_T": True,
+        "s_equals_t": True,
+        "remove_C3": True,
+        "tol": 1e-6,
+        "verbosity": 0,
+    }
     with warnings.catch_warnings(action="ignore"):
         result = search.bisection_search_rho(
-            InclusionProblem(functions), algorithm, P, T, p=p, t=t, solver_options=options, **settings
+            InclusionProblem(functions),
+            algorithm,
+            P,
+            T,
+            p=p,
+            t=t,
+            solver_options=options,
+            **settings,
         )
     return np.sqrt(result["rho"]) if result["status"] == "feasible" else np.nan
 
@@ -72,8 +95,12 @@ def main():
         answered = np.isfinite(other_rate)
         ratios += [other_fast / fast] if answered else []
         ratio = f"{ratios[-1]:7.1f}" if answered else "      -"
-        print(f"{name:<26}{L:>6}{rate:11.6f}{other_rate:11.6f}{1e3 * fast:7.1f}{1e3 * other_fast:10.0f}{ratio}")
-    print(f"\n{np.exp(np.log(ratios).mean()):.1f} times faster (geometric mean), least {min(ratios):.1f}")
+        print(
+            f"{name:<26}{L:>6}{rate:11.6f}{other_rate:11.6f}{1e3 * fast:7.1f}{1e3 * other_fast:10.0f}{ratio}"
+        )
+    print(
+        f"\n{np.exp(np.log(ratios).mean()):.1f} times faster (geometric mean), least {min(ratios):.1f}"
+    )
 
 
 if __name__ == "__main__":

@@ -83,7 +83,9 @@ def main():
                 ours, theirs = min(ours, middle - start), min(theirs, time.perf_counter() - middle)
             np.testing.assert_allclose(response.x.T, history, atol=1e-10)
             name = f"{type(algorithm).__name__}, {kind} f"
-            print(f"{name:<30}{1e6 * ours / STEPS:7.1f} us a step, {ours / theirs:.2f} times the hand-written loop")
+            print(
+                f"{name:<30}{1e6 * ours / STEPS:7.1f} us a step, {ours / theirs:.2f} times the hand-written loop"
+            )
 
 
 if __name__ == "__main__":

@@ -20,7 +20,9 @@ class Named(Algorithm):
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
-            object.__setattr__(self, name, as_scalar(name, value, positive=name not in _MAY_BE_ZERO))
+            object.__setattr__(
+                self, name, as_scalar(name, value, positive=name not in _MAY_BE_ZERO)
+            )
 
     def _exact(self) -> list[Fraction]:
         return [Fraction(getattr(self, field.name)) for field in dataclasses.fields(self)]
@@ -158,8 +160,8 @@ class ADMM(Named):
 class ChambollePock(Named):
     """The primal-dual hybrid gradient method, with state (x, y):
 
-        x⁺ = prox_{step·f}(x − step·T'y),
-        y⁺ = prox_{dual_step·g*}(y + dual_step·T(x⁺ + extrapolation·(x⁺ − x))).
+    x⁺ = prox_{step·f}(x − step·T'y),
+    y⁺ = prox_{dual_step·g*}(y + dual_step·T(x⁺ + extrapolation·(x⁺ − x))).
     """
 
     step: float
@@ -213,7 +215,9 @@ class PrimalDual(Named):
 def require_ordered(m: float, L: float) -> None:
     """Refuse curvature bounds in the wrong order."""
     if m > L:
-        raise InputError(f"m = {m:g} exceeds L = {L:g}; m is the least curvature of f and L the greatest")
+        raise InputError(
+            f"m = {m:g} exceeds L = {L:g}; m is the least curvature of f and L the greatest"
+        )
 
 
 CATALOGUE: dict[str, type[Named]] = {

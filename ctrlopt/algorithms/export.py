@@ -23,7 +23,11 @@ def _labels(name: str, size: int) -> list[str]:
 def state_labels(structure: Structure, problem: Problem) -> list[str]:
     """Return a label for each entry of the state."""
     sizes = signal_sizes(structure, problem)
-    return [label for name, size in zip(structure.names, sizes, strict=False) for label in _labels(name, size)]
+    return [
+        label
+        for name, size in zip(structure.names, sizes, strict=False)
+        for label in _labels(name, size)
+    ]
 
 
 def _kind(block: Block) -> str:
@@ -35,7 +39,9 @@ def _static(evaluate: Evaluation) -> Any:
     return lambda t, state, v, params: evaluate(np.array(v, dtype=float), None)
 
 
-def as_interconnection(structure: Structure, problem: Problem, name: str) -> ct.InterconnectedSystem:
+def as_interconnection(
+    structure: Structure, problem: Problem, name: str
+) -> ct.InterconnectedSystem:
     """Return the states' dynamics, each block, and a static gain in front of each, connected.
 
     python-control would take the feedthrough of a single linear system for an algebraic loop.
@@ -59,7 +65,10 @@ def as_interconnection(structure: Structure, problem: Problem, name: str) -> ct.
     def gain(rows: Any, columns: Any) -> Array:
         def entry(i: int, s: int) -> Array:
             into, out_of = structure.dual_rows[i], structure.dual_signals[s]
-            return np.asarray(structure.coefficients[i, s] * (np.eye(sizes[s]) if into == out_of else T if into else T.T))
+            return np.asarray(
+                structure.coefficients[i, s]
+                * (np.eye(sizes[s]) if into == out_of else T if into else T.T)
+            )
 
         return np.block([[entry(i, s) for s in columns] for i in rows])
 
@@ -83,17 +92,41 @@ def as_interconnection(structure: Structure, problem: Problem, name: str) -> ct.
         used = np.flatnonzero(structure.coefficients[i]).tolist() or [0]
         D = gain([i], used)
         label = "iterate" if title == "x" else title
-        gains.append(ct.ss([], [], [], D, None, inputs=gather(labels, used), outputs=_labels(title, len(D)), name=label))
+        gains.append(
+            ct.ss(
+                [],
+                [],
+                [],
+                D,
+                None,
+                inputs=gather(labels, used),
+                outputs=_labels(title, len(D)),
+                name=label,
+            )
+        )
         sources.append(gather(ports, used))
     blocks = [
-        ct.nlsys(None, _static(block.bind(problem)), inputs=ahead.output_labels, outputs=out, name=title, dt=None)
-        for block, ahead, out, title in zip(structure.blocks, gains, labels[count:], titles, strict=False)
+        ct.nlsys(
+            None,
+            _static(block.bind(problem)),
+            inputs=ahead.output_labels,
+            outputs=out,
+            name=title,
+            dt=None,
+        )
+        for block, ahead, out, title in zip(
+            structure.blocks, gains, labels[count:], titles, strict=False
+        )
     ]
     first_gain = 1 + len(blocks)
-    sources[1:1] = [[(first_gain + j, i) for i in range(block.ninputs)] for j, block in enumerate(blocks)]
+    sources[1:1] = [
+        [(first_gain + j, i) for i in range(block.ninputs)] for j, block in enumerate(blocks)
+    ]
     return ct.InterconnectedSystem(
         [linear, *blocks, *gains],
-        connections=[[(k, i), port] for k, feeds in enumerate(sources) for i, port in enumerate(feeds)],
+        connections=[
+            [(k, i), port] for k, feeds in enumerate(sources) for i, port in enumerate(feeds)
+        ],
         inplist=[],
         outlist=[(first_gain + len(blocks), i) for i in range(problem.size)],
         outputs=_labels("x", problem.size),

@@ -41,8 +41,11 @@ def _equilibrate(M: Array) -> tuple[Array, Array]:
     rows, columns = np.ones(len(M)), np.ones(M.shape[1])
     for _ in range(30):
         scaled = np.abs(M) * rows[:, None] * columns
-        rows /= np.sqrt(np.where(scaled.any(axis=1), scaled.max(axis=1), 1.0))
-        columns /= np.sqrt(np.where(scaled.any(axis=0), scaled.max(axis=0), 1.0))
+        peaks = np.concatenate([scaled.max(axis=1), scaled.max(axis=0)])
+        factors = np.sqrt(np.where(peaks > 0, peaks, 1.0))
+        if factors.min() > 0.7 and factors.max() < 1.4:
+            break
+        rows, columns = rows / factors[: len(M)], columns / factors[len(M) :]
     return rows, columns
 
 
@@ -59,7 +62,9 @@ def resting_state(structure: Structure, sigma: float, x: float, y: float) -> Arr
     """Return the fixed point at which the optimum is x with multiplier y, or None."""
     change, points, slopes, primal = slope_form(structure, sigma)
     of_f = np.array([block.of == "f" for block in structure.blocks])
-    target = np.r_[np.zeros(len(change)), np.where(of_f, x, sigma * x), np.where(of_f, -sigma * y, y), x]
+    target = np.r_[
+        np.zeros(len(change)), np.where(of_f, x, sigma * x), np.where(of_f, -sigma * y, y), x
+    ]
     solution = _solve(np.vstack([change, points, slopes, primal]), target)
     return None if solution is None else solution[: structure.states]
 
@@ -100,7 +105,8 @@ def _forces_optimality(structure: Structure, sigma: float) -> bool:
     if not of_g:
         return any(implied(slopes[i], known) for i in of_f)
     return any(
-        implied(slopes[i] + sigma * slopes[j], known) and implied(difference(points[j], sigma * points[i]), known)
+        implied(slopes[i] + sigma * slopes[j], known)
+        and implied(difference(points[j], sigma * points[i]), known)
         for i in of_f
         for j in of_g
     )

@@ -45,10 +45,16 @@ class Loop(Algorithm):
         check: bool = True,
     ) -> None:
         kinds = (Gradient, Prox, EnvelopeGradient)
-        if not isinstance(blocks, Sequence) or not all(isinstance(block, kinds) for block in blocks):
-            raise InputError(f"blocks must be a list such as [Gradient(), Prox(0.1)]; got {blocks!r}")
+        if not isinstance(blocks, Sequence) or not all(
+            isinstance(block, kinds) for block in blocks
+        ):
+            raise InputError(
+                f"blocks must be a list such as [Gradient(), Prox(0.1)]; got {blocks!r}"
+            )
         if not any(block.of == "f" for block in blocks):
-            raise InputError("blocks needs a Gradient() or a Prox(step, of='f'), or f would be ignored")
+            raise InputError(
+                "blocks needs a Gradient() or a Prox(step, of='f'), or f would be ignored"
+            )
         if not isinstance(system, ct.StateSpace) or system.dt is None or system.nstates == 0:
             raise InputError(
                 "system must be a control.StateSpace with at least one state, and with dt=True for "
@@ -68,9 +74,13 @@ class Loop(Algorithm):
         if system.noutputs == count:
             first = next(j for j, block in enumerate(blocks) if block.of == "f")
             given = blocks[first].gives_point
-            rows = np.vstack([rows, (signals(states + count) * Fraction(1) if given else rows)[states + first]])
+            rows = np.vstack(
+                [rows, (signals(states + count) * Fraction(1) if given else rows)[states + first]]
+            )
         # python-control's default labels would be confused with the entries of x.
-        names = tuple(f"w{i + 1}" if "[" in label else label for i, label in enumerate(system.state_labels))
+        names = tuple(
+            f"w{i + 1}" if "[" in label else label for i, label in enumerate(system.state_labels)
+        )
         flags = tuple(i in dual for i in range(states))
         self.name = str(name)
         self._structure = Structure(rows, names, flags, tuple(blocks), system.isdtime(strict=True))

@@ -57,15 +57,21 @@ def simulate(
     stepper = Stepper(structure, problem)
     time = _time_points(timepts, structure.discrete, stepper.size + 2 * problem.size)
     steps = int(time[-1] - time[0]) if structure.discrete else len(time) - 1
-    samples = None if noise is None else draw_noise("noise", noise, problem.size, steps, random_source(seed))
+    samples = (
+        None
+        if noise is None
+        else draw_noise("noise", noise, problem.size, steps, random_source(seed))
+    )
     state = start_state(stepper, problem, initial_state)
     with np.errstate(all="ignore"):
-        states, primal = (_iterate if structure.discrete else _integrate)(stepper, state, time, samples)
+        states, primal = (_iterate if structure.discrete else _integrate)(
+            stepper, state, time, samples
+        )
         message = _divergence(states, time)
     response = ct.TimeResponseData(
-        time[: len(states)],
-        primal.T,
-        states.T,
+        time[:1],
+        primal[:1].T,
+        states[:1].T,
         issiso=False,
         squeeze=False,
         output_labels=[f"x[{i}]" for i in range(problem.size)],
@@ -75,15 +81,21 @@ def simulate(
         success=not message,
         message=message,
     )
+    # The constructor would copy the whole history, which takes as long as a cheap run does.
+    response.t, response.y, response.x = time[: len(states)], primal.T, states.T
     warn_status(Status.DIVERGED if message else Status.SOLVED, message or "")
     return response
 
 
-def start_state(stepper: Stepper, problem: Problem, given: Any, name: str = "initial_state") -> Array:
+def start_state(
+    stepper: Stepper, problem: Problem, given: Any, name: str = "initial_state"
+) -> Array:
     """Return the whole state, from itself or from x alone."""
     array = as_array(name, 0.0 if given is None else given)
     if array.ndim == 0 or array.size != problem.size or array.size == stepper.size:
-        return as_vector(name, np.full(stepper.size, array) if array.ndim == 0 else array, stepper.size)
+        return as_vector(
+            name, np.full(stepper.size, array) if array.ndim == 0 else array, stepper.size
+        )
     return rest_at(stepper, problem, as_vector(name, array, problem.size))
 
 
@@ -95,7 +107,9 @@ def rest_at(stepper: Stepper, problem: Problem, x: Array) -> Array:
         raise InputError(f"this loop cannot rest at a given x; pass all {stepper.size} states")
     pattern = np.round(pattern, 12)
     z = problem.maps()[0](x)
-    return np.concatenate([c * (z if dual else x) for c, dual in zip(pattern, structure.dual_states, strict=True)])
+    return np.concatenate(
+        [c * (z if dual else x) for c, dual in zip(pattern, structure.dual_states, strict=True)]
+    )
 
 
 def _time_points(timepts: Any, discrete: bool, width: int) -> Array:
@@ -109,17 +123,29 @@ def _time_points(timepts: Any, discrete: bool, width: int) -> Array:
     if time.ndim != 1 or len(time) < 2 or np.diff(time).min() <= 0:
         raise InputError("timepts must be one number, or at least two that increase")
     if discrete and (time != np.round(time)).any():
-        raise InputError("timepts counts the iterations of a discrete algorithm, so it must be whole numbers")
+        raise InputError(
+            "timepts counts the iterations of a discrete algorithm, so it must be whole numbers"
+        )
     return time
 
 
-def _iterate(stepper: Stepper, state: Array, time: Array, noise: Array | None) -> tuple[Array, Array]:
-    states, primal = np.empty((len(time), stepper.size)), np.empty((len(time), len(stepper.primal())))
+def _iterate(
+    stepper: Stepper, state: Array, time: Array, noise: Array | None
+) -> tuple[Array, Array]:
+    states, size = np.empty((len(time), stepper.size)), len(stepper.primal())
+    structure = stepper.structure
+    is_state = (
+        structure.coefficients[-1, 0] == np.abs(structure.coefficients[-1]).sum() == 1
+        and not structure.dual_states[0]
+    )
+    primal = states[:, :size] if is_state else np.empty((len(time), size))
     wanted, following, row = (time - time[0]).astype(int).tolist(), np.empty(stepper.size), 0
     for k in range(wanted[-1] + 1):
         stepper.evaluate(state, following, None if noise is None else noise[k])
         if k == wanted[row]:
-            states[row], primal[row] = state, stepper.primal()
+            states[row] = state
+            if not is_state:
+                primal[row] = stepper.primal()
             row += 1
         if not following.dot(following) < _HUGE:
             break
@@ -131,7 +157,9 @@ class _Escape(Exception):
     """The flow overflowed."""
 
 
-def _integrate(stepper: Stepper, state: Array, time: Array, noise: Array | None) -> tuple[Array, Array]:
+def _integrate(
+    stepper: Stepper, state: Array, time: Array, noise: Array | None
+) -> tuple[Array, Array]:
     def derivative(t: float, w: Array, k: int) -> Array:
         out = np.empty(stepper.size)
         if w.dot(w) < _HUGE:
@@ -148,7 +176,12 @@ def _integrate(stepper: Stepper, state: Array, time: Array, noise: Array | None)
             speed = np.abs(derivative(0.0, states[-1], k)).max()
             size = np.abs(states[-1]).max() or speed * (time[1] - time[0]) * 1e-3 or 1.0
             solver = scipy.integrate.LSODA(
-                lambda t, w, k=k: derivative(t, w, k), time[k], states[-1], end, rtol=1e-12, atol=1e-14 * size
+                lambda t, w, k=k: derivative(t, w, k),
+                time[k],
+                states[-1],
+                end,
+                rtol=1e-12,
+                atol=1e-14 * size,
             )
             while solver.status == "running":
                 solver.step()

@@ -45,7 +45,9 @@ class Stepper:
     def _combination(self, i: int) -> Callable[[], Array]:
         """Return the function that evaluates row i. Its result may be a view of a signal."""
         row, kind = self.structure.coefficients[i], bool(self._dual_rows[i])
-        same, other = (_weighted_sum(row[self._dual == k], self._stores[k]) for k in (kind, not kind))
+        same, other = (
+            _weighted_sum(row[self._dual == k], self._stores[k]) for k in (kind, not kind)
+        )
         if other is None:
             return same or (lambda: np.zeros(self._stores[kind].shape[1]))
         cross = self._maps[not kind]

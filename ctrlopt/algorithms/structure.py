@@ -88,7 +88,9 @@ class Structure:
     @cached_property
     def dual_rows(self) -> NDArray[np.bool_]:
         """Which of `rows` are like z."""
-        inputs = [self.takes_T and (b.of == "g" or isinstance(b, AugmentedMinimum)) for b in self.blocks]
+        inputs = [
+            self.takes_T and (b.of == "g" or isinstance(b, AugmentedMinimum)) for b in self.blocks
+        ]
         return np.array([*self.dual_states, *inputs, False])
 
     @cached_property
@@ -97,7 +99,9 @@ class Structure:
         try:
             return self.rows.astype(float)
         except OverflowError:
-            raise InputError("the parameters are so extreme that the loop's coefficients overflow") from None
+            raise InputError(
+                "the parameters are so extreme that the loop's coefficients overflow"
+            ) from None
 
     @cached_property
     def order(self) -> tuple[int, ...]:

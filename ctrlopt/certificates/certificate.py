@@ -70,7 +70,9 @@ class Certificate:
         """``"proved"``, ``"diverges on this instance"`` (`worst_instance`) or ``"no proof found"``."""
         if self.certified:
             return PROVED
-        stuck = self.lower_bound >= 1 if self.algorithm.structure.discrete else self.lower_bound <= 0
+        stuck = (
+            self.lower_bound >= 1 if self.algorithm.structure.discrete else self.lower_bound <= 0
+        )
         return DIVERGES if stuck else NO_PROOF
 
     def _claim(self) -> tuple[float, float]:
@@ -88,13 +90,19 @@ class Certificate:
         """Return the iterations, or for a flow the time, after which `envelope` is at most `tol`."""
         rate, constant = self._claim()
         needed = max(math.log(constant) - math.log(as_scalar("tol", tol, positive=True)), 0.0)
-        return math.ceil(needed / -math.log(rate)) if self.algorithm.structure.discrete else needed / rate
+        return (
+            math.ceil(needed / -math.log(rate))
+            if self.algorithm.structure.discrete
+            else needed / rate
+        )
 
     def frequency_test(self, rate: float | None = None) -> FrequencyTest:
         """Cross-check the rate, or another `rate`, in the frequency domain with these multipliers."""
         own = self._claim()[0]
         rate = own if rate is None else as_scalar("rate", rate, positive=True)
-        return frequency_test(self.algorithm.structure, self.problems, rate, self.multipliers, self.pole)
+        return frequency_test(
+            self.algorithm.structure, self.problems, rate, self.multipliers, self.pole
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the certificate as JSON, for `ctrlopt.load_certificate`."""
@@ -107,12 +115,26 @@ class Certificate:
 
         time, worst, others = sample_runs(self, runs, seed)
         envelope = self.envelope(time) if self.certified else None
-        return plot_envelope(time, envelope, worst, others, self.algorithm.title, self.algorithm.structure.discrete, ax)
+        return plot_envelope(
+            time,
+            envelope,
+            worst,
+            others,
+            self.algorithm.title,
+            self.algorithm.structure.discrete,
+            ax,
+        )
 
     def __repr__(self) -> str:
         outcome = self.outcome
-        claim = f"rate {show_rate(self.rate or 0)}, constant {self.constant:.4g}, " if outcome == PROVED else ""
-        biased = "; its fixed point is not the optimum" if getattr(self.algorithm, "fault", None) else ""
+        claim = (
+            f"rate {show_rate(self.rate or 0)}, constant {self.constant:.4g}, "
+            if outcome == PROVED
+            else ""
+        )
+        biased = (
+            "; its fixed point is not the optimum" if getattr(self.algorithm, "fault", None) else ""
+        )
         return (
             f"<Certificate for {self.algorithm.title} with {self.problems}: {outcome}, {claim}"
             f"slowest instance {show_rate(self.lower_bound)}{biased}>"
@@ -121,5 +143,7 @@ class Certificate:
 
 def show_rate(rate: float) -> str:
     """Format a rate so that its distance from one shows."""
-    digits = 7 if not 0.999 < rate < 1.001 or rate == 1 else 4 - math.floor(math.log10(abs(1 - rate)))
+    digits = (
+        7 if not 0.999 < rate < 1.001 or rate == 1 else 4 - math.floor(math.log10(abs(1 - rate)))
+    )
     return f"{rate:.{digits}g}"

@@ -51,7 +51,11 @@ def certify(
     problems = make_class(problem, m, L, T)
     if problem is not None:
         require_fit(algorithm, problem)
-    if rate is not None and as_scalar("rate", rate, positive=True) >= 1 and algorithm.structure.discrete:
+    if (
+        rate is not None
+        and as_scalar("rate", rate, positive=True) >= 1
+        and algorithm.structure.discrete
+    ):
         raise InputError(f"the rate of an iteration must be below 1; got {rate}")
     return certify_class(algorithm, problems, multipliers, rate=rate)
 
@@ -66,24 +70,41 @@ def certify_class(
 ) -> Certificate:
     """`certify` for a checked class. Without `tighten`, the constant is not minimised."""
     if multipliers not in MULTIPLIERS:
-        raise InputError(f"multipliers must be one of {', '.join(MULTIPLIERS)}; got {multipliers!r}")
+        raise InputError(
+            f"multipliers must be one of {', '.join(MULTIPLIERS)}; got {multipliers!r}"
+        )
     if problems.singular_values is not None:
         require_T(algorithm)
     structure, ratio = algorithm.structure, None
     if multipliers == "fixed":
         if not isinstance(algorithm, PrimalDual | PrimalDualFlow):
-            raise InputError("multipliers='fixed' is the published LMI for PrimalDual and PrimalDualFlow only")
+            raise InputError(
+                "multipliers='fixed' is the published LMI for PrimalDual and PrimalDualFlow only"
+            )
         ratio = np.array([1.0, algorithm.mu])
     worst = worst_instance(structure, problems)
-    filters = 1.0 if structure.discrete else max(4 * worst.decay, float(np.sqrt(abs(worst.decay) * worst.fastest)))
-    poles: list[float | None] = {"auto": [None, filters], "zames-falb": [filters]}.get(multipliers, [None])  # type: ignore[assignment]
+    filters = (
+        1.0
+        if structure.discrete
+        else max(4 * worst.decay, float(np.sqrt(abs(worst.decay) * worst.fastest)))
+    )
+    poles: list[float | None] = [None]
+    if multipliers in ("auto", "zames-falb"):
+        # Sector multipliers alone are rarely enough for a momentum method.
+        momentum = structure.states > 1 and not structure.takes_T
+        poles = [filters] if momentum or multipliers == "zames-falb" else [None, filters]
     for pole in poles if worst.decay > 0 else []:
         with np.errstate(all="ignore"):
             try:
                 search = Search(LMI(structure, problems, pole, ratio))
-                goal = worst.decay - search.tolerance(worst.decay) if rate is None else search.rate(float(rate))
-                if 0 < goal < worst.decay and not search.attempt(goal)[0] and pole == poles[-1]:
-                    search.climb(worst.decay)
+                goal = (
+                    worst.decay - search.tolerance(worst.decay)
+                    if rate is None
+                    else search.rate(float(rate))
+                )
+                feasible, estimate = search.attempt(goal) if 0 < goal < worst.decay else (True, 0.0)
+                if not feasible and pole == poles[-1]:
+                    search.climb(worst.decay, estimate)
                     if rate is not None and search.found and search.found[-1][0] >= goal:
                         search.found = [(goal, search.found[-1][1])]
                     elif rate is not None:
@@ -98,7 +119,11 @@ def certify_class(
 
 
 def make_certificate(
-    algorithm: Algorithm, problems: ProblemClass, worst: Instance, proof: Proof | None, pole: float | None
+    algorithm: Algorithm,
+    problems: ProblemClass,
+    worst: Instance,
+    proof: Proof | None,
+    pole: float | None,
 ) -> Certificate:
     """Package a proof, or the lack of one."""
     structure = algorithm.structure

@@ -63,7 +63,9 @@ class SmallSteps:
     def rate(self, step: float) -> float:
         """Return the rate (8), step²ν²κ/2 + exp(−ρ·step)."""
         step = as_scalar("step", step, positive=True)
-        return 1 + ((step * self.lipschitz) ** 2 * self.condition / 2 + expm1(-self.flow_rate * step))
+        return 1 + (
+            (step * self.lipschitz) ** 2 * self.condition / 2 + expm1(-self.flow_rate * step)
+        )
 
 
 def small_steps(*, m: float, L: float, mu: float, T: Any = None) -> SmallSteps:
@@ -78,9 +80,17 @@ def small_steps(*, m: float, L: float, mu: float, T: Any = None) -> SmallSteps:
     flow, problems = PrimalDualFlow(mu), make_class(None, m, L, T)
     best = certify_class(flow, problems, "sector")
     if best.rate is None:
-        raise CtrloptError(f"Theorem 1 needs a rate for the flow, and none was proved; try mu = {problems.L:g}")
+        raise CtrloptError(
+            f"Theorem 1 needs a rate for the flow, and none was proved; try mu = {problems.L:g}"
+        )
     norm = problems.sigma[1]
     lipschitz = problems.L + 2 * norm + 2 * flow.mu + norm**2 / flow.mu
-    slower = [certify_class(flow, problems, "sector", rate=share * best.rate) for share in (0.5, 0.9)]
-    options = [SmallSteps(c.rate, c.constant**2, lipschitz) for c in (best, *slower) if c.rate and c.constant]
+    slower = [
+        certify_class(flow, problems, "sector", rate=share * best.rate) for share in (0.5, 0.9)
+    ]
+    options = [
+        SmallSteps(c.rate, c.constant**2, lipschitz)
+        for c in (best, *slower)
+        if c.rate and c.constant
+    ]
     return max(options, key=lambda option: option.bound)

@@ -53,12 +53,21 @@ class FrequencyTest:
 
 
 def _scattering(
-    structure: Structure, m: float, L: float, sigma: float, rate: float, multipliers: Array, pole: float | None
+    structure: Structure,
+    m: float,
+    L: float,
+    sigma: float,
+    rate: float,
+    multipliers: Array,
+    pole: float | None,
 ) -> ct.StateSpace:
     """Return the system from a − b to a + b along one singular direction; σ = 0 is the null space."""
     change, points, slopes, _ = slope_form(structure, sigma)
     keep = np.ones(len(structure.dual_signals), dtype=bool) if sigma else ~structure.dual_signals
-    states, blocks = np.flatnonzero(keep[: structure.states]), np.flatnonzero(keep[structure.states :])
+    states, blocks = (
+        np.flatnonzero(keep[: structure.states]),
+        np.flatnonzero(keep[structure.states :]),
+    )
     delta, kappa, count = 1 - rate**2 if structure.discrete else 2 * rate, pole or 1.0, len(blocks)
 
     def widen(row: Array) -> Array:
@@ -74,14 +83,19 @@ def _scattering(
             a, b = (s, p) if structure.takes_T else (p, s)
             balance = float(block.step) ** (0.5 if structure.takes_T else -0.5)
         memory = np.eye(len(a))[len(states) + place]
-        dynamics.append(kappa * (a - memory) if pole else -(2 * delta + 1 if not structure.discrete else 1) * memory)
+        dynamics.append(
+            kappa * (a - memory)
+            if pole
+            else -(2 * delta + 1 if not structure.discrete else 1) * memory
+        )
         sector, filtered = multipliers[j]
         weight = np.sqrt(sector + filtered)
         a_rows.append(balance * (weight * a - filtered / weight * (1 - delta / kappa) * memory))
         b_rows.append(weight * b / balance)
     size = len(dynamics)
     (A, B), (C1, D1), (C2, D2) = (
-        np.hsplit(np.array(rows), [size]) for rows in (dynamics, np.subtract(a_rows, b_rows), np.add(a_rows, b_rows))
+        np.hsplit(np.array(rows), [size])
+        for rows in (dynamics, np.subtract(a_rows, b_rows), np.add(a_rows, b_rows))
     )
     inverse = np.linalg.inv(D1)
     A, B, C, D = A - B @ inverse @ C1, B @ inverse, C2 - D2 @ inverse @ C1, D2 @ inverse
@@ -91,7 +105,11 @@ def _scattering(
 
 
 def frequency_test(
-    structure: Structure, problems: ProblemClass, rate: float, multipliers: Array, pole: float | None
+    structure: Structure,
+    problems: ProblemClass,
+    rate: float,
+    multipliers: Array,
+    pole: float | None,
 ) -> FrequencyTest:
     """Run the test at a rate, with the given multipliers."""
     (low, high), m, L = problems.sigma, problems.m, problems.L
@@ -100,15 +118,25 @@ def frequency_test(
         directions, m, L = {"z = Tx": 1.0}, m / high**2, L / low**2
     elif problems.wide:
         directions["null space"] = 0.0
-    systems = {name: _scattering(structure, m, L, sigma, rate, multipliers, pole) for name, sigma in directions.items()}
+    systems = {
+        name: _scattering(structure, m, L, sigma, rate, multipliers, pole)
+        for name, sigma in directions.items()
+    }
 
     poles = np.concatenate([system.poles() for system in systems.values()])
     stable = (np.abs(poles) < 1 if structure.discrete else poles.real < 0).all()
-    peak = max(float(ct.linfnorm(system, tol=1e-12)[0]) for system in systems.values()) if stable else np.inf
+    peak = (
+        max(float(ct.linfnorm(system, tol=1e-12)[0]) for system in systems.values())
+        if stable
+        else np.inf
+    )
     if structure.discrete:
         frequencies = np.geomspace(0.01 * max(1 - rate, 1e-12), np.pi, 400)
     else:
         frequencies = np.geomspace(0.01 * rate, 100 * np.abs(poles).max(), 400)
     points = np.exp(1j * frequencies) if structure.discrete else 1j * frequencies
-    gains = {name: np.linalg.norm(system(points, squeeze=False), 2, axis=(0, 1)) for name, system in systems.items()}
+    gains = {
+        name: np.linalg.norm(system(points, squeeze=False), 2, axis=(0, 1))
+        for name, system in systems.items()
+    }
     return FrequencyTest(bool(peak < 1), peak, rate, frequencies, gains)

@@ -28,7 +28,11 @@ class LMI:
     """
 
     def __init__(
-        self, structure: Structure, problems: ProblemClass, pole: float | None, ratio: Array | None = None
+        self,
+        structure: Structure,
+        problems: ProblemClass,
+        pole: float | None,
+        ratio: Array | None = None,
     ) -> None:
         self.structure, self.problems, self.pole = structure, problems, pole
         self.cases = normal_form(structure, problems, pole)
@@ -41,17 +45,23 @@ class LMI:
         self.size = self.free + sum(ends * n * (n + 1) // 2 for ends, n in shapes)
 
         # Row k of these is what x_k = 1 contributes.
-        self.multipliers = np.concatenate([multipliers, np.zeros((self.size - self.free, count, 2))])
+        self.multipliers = np.concatenate(
+            [multipliers, np.zeros((self.size - self.free, count, 2))]
+        )
         self.P, k = [np.zeros((self.size, ends, n, n)) for ends, n in shapes], self.free
         for P in self.P:
             for end in range(P.shape[1]):
                 for i, j in zip(*np.triu_indices(P.shape[2]), strict=True):
                     P[k, end, i, j] = P[k, end, j, i] = 1.0
                     k += 1
-        self.blocks = [block for pair in zip(self.cases, self.P, strict=True) for block in self._blocks(*pair)]
+        self.blocks = [
+            block for pair in zip(self.cases, self.P, strict=True) for block in self._blocks(*pair)
+        ]
         # A multiplier's natural size makes its term about one.
         first = self.blocks[0]
-        sizes = np.abs(first.fixed[: self.free] * np.outer(first.scale, first.scale)).max(axis=(1, 2))
+        sizes = np.abs(first.fixed[: self.free] * np.outer(first.scale, first.scale)).max(
+            axis=(1, 2)
+        )
         signs = np.einsum("ki,ij->kij", np.eye(self.size, self.free), np.eye(self.free))
         self.blocks.append(Block(signs, 0 * signs, np.sqrt(sizes)))
 
@@ -73,21 +83,15 @@ class LMI:
         sums = [sum(_elevate(part, length) for part in parts) for parts in (fixed, slope)]
         falls = [-(M + np.swapaxes(M, 2, 3)) / 2 for M in np.array(sums)]
 
-        blocks = []
-        for i, r in enumerate(np.geomspace(float(case.r[0]), float(case.r[-1]), length)):
-            scale = self._units(case, r) / np.sqrt(r * comb(length - 1, i))
-            blocks.append(Block(falls[0][:, i], falls[1][:, i], scale))
-        # Over a step P falls by δ·P, and over a flow's natural time.
-        pace = 1.0 if self.structure.discrete else self._pace(case)
-        blocks = [block._replace(scale=block.scale / np.sqrt(pace)) for block in blocks]
-        for end, r in enumerate(map(float, case.r)):
-            blocks.append(Block(P[:, end], 0 * P[:, end], self._units(case, r)[:n] / np.sqrt(r)))
+        ends, true = [self._units(case, r) / np.sqrt(r) for r in map(float, case.r)], len(case.kept)
+        # A derivative is measured over the flow's own shortest time.
+        speeds = np.abs(E[0, :true]) @ ends[0] / ends[0][:true]
+        pace = 1.0 if self.structure.discrete else speeds.max() or 1.0
+        blocks = [Block(P[:, end], 0 * P[:, end], units[:n]) for end, units in enumerate(ends)]
+        for i, t in reversed(list(enumerate(np.linspace(0, 1, length)))):
+            scale = ends[0] ** (1 - t) * ends[-1] ** t / np.sqrt(pace * comb(length - 1, i))
+            blocks.insert(0, Block(falls[0][:, i], falls[1][:, i], scale))
         return blocks
-
-    def _pace(self, case: Case) -> float:
-        units = self._units(case, float(case.r[0]))
-        true = len(case.kept)
-        return float((np.abs(case.change[0, :true].astype(float)) @ units / units[:true]).max()) or 1.0
 
     def _units(self, case: Case, r: float) -> Array:
         """Return each variable's size when x is off by one, so that the user's units drop out."""
@@ -95,8 +99,11 @@ class LMI:
         slope = np.sqrt(self.problems.m * self.problems.L)
         if is_split(structure):
             slope /= self.problems.sigma[0] * self.problems.sigma[1]
-        rests = [resting_state(structure, sigma, x, y) for x, y in ((1.0, 0.0), (0.0, slope / sigma))]
-        at_rest = sum((np.abs(rest) for rest in rests if rest is not None), np.zeros(structure.states))
+        optima = [(1.0, 0.0), (0.0, slope / sigma)][: 1 + structure.takes_g]
+        rests = [resting_state(structure, sigma, x, y) for x, y in optima]
+        at_rest = sum(
+            (np.abs(rest) for rest in rests if rest is not None), np.zeros(structure.states)
+        )
         at_rest = (at_rest * np.where(structure.dual_states, sigma, 1.0))[case.kept]
         E = np.abs(case.change.astype(float)).mean(axis=0)
         units = np.r_[at_rest, np.zeros(len(E) - len(at_rest)), np.full(len(case.pairs), slope)]
@@ -105,7 +112,11 @@ class LMI:
                 units[pair.filtered] = np.abs(pair.a.astype(float)).mean(axis=0) @ units
         # A state that is zero at rest, like a velocity, is as large as one step makes it.
         for _ in range(len(at_rest)):
-            driven = E @ units / (1.0 if structure.discrete else np.where(np.diag(E) > 0, np.diag(E), 1.0))
+            driven = (
+                E
+                @ units
+                / (1.0 if structure.discrete else np.where(np.diag(E) > 0, np.diag(E), 1.0))
+            )
             units[: len(E)] = np.where(units[: len(E)] > 1e-9 * driven, units[: len(E)], driven)
         return np.where(units > 0, units, 1.0)
 

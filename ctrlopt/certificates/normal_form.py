@@ -60,7 +60,12 @@ def normal_form(structure: Structure, problems: ProblemClass, pole: float | None
 
 
 def _case(
-    structure: Structure, present: Any, m: Fraction, L: Fraction, r: tuple[Fraction, ...], pole: float | None
+    structure: Structure,
+    present: Any,
+    m: Fraction,
+    L: Fraction,
+    r: tuple[Fraction, ...],
+    pole: float | None,
 ) -> Case:
     states = structure.states
     kept = [i for i in range(states) if present[i]]
@@ -79,24 +84,37 @@ def _case(
         for i, signal in known.items():
             if coefficient := structure.rows[row, i]:
                 gains_r = structure.dual_rows[row] and not structure.dual_signals[i]
-                total = total + coefficient * (times_r(signal) if gains_r else signal)
+                total += _scaled(coefficient, times_r(signal) if gains_r else signal)
         return total
 
     pairs, filters = {}, {}
     for j in (j for j in structure.order if j in blocks):
         block, s = structure.blocks[j], variables[size + blocks.index(j)]
-        p = combine(states + j) - Fraction(block.step) * s
+        p = combine(states + j) - _scaled(Fraction(block.step), s)
         known[states + j] = p if block.gives_point else s
         # Scaling by σ multiplied a dual block's product by r, so that of f is made to match.
-        a, b = (L * p - s, times_r(s - m * p)) if block.of == "f" else (s, p) if structure.takes_T else (p, s)
+        a, b = (
+            (_scaled(L, p) - s, times_r(s - _scaled(m, p)))
+            if block.of == "f"
+            else (s, p)
+            if structure.takes_T
+            else (p, s)
+        )
         filtered = None if pole is None else len(kept) + blocks.index(j)
         pairs[j] = Pair(j, _on_range(a, r), _on_range(b, r), filtered)
         if pole is not None:
-            filters[j] = Fraction(pole) * (a - variables[filtered])
+            filters[j] = _scaled(Fraction(pole), a - variables[filtered])
     changes = [combine(i) - known[i] if structure.discrete else combine(i) for i in kept]
     change = np.stack([*changes, *(filters[j] for j in sorted(filters))], axis=1)
-    norm = np.array([[1 if structure.dual_states[i] else end for i in kept] for end in r], dtype=object)
+    norm = np.array(
+        [[1 if structure.dual_states[i] else end for i in kept] for end in r], dtype=object
+    )
     return Case(_on_range(change, r), [pairs[j] for j in blocks], norm, kept, r)
+
+
+def _scaled(factor: Fraction, array: Exact) -> Exact:
+    """Multiply, leaving zeros as integers, on which arithmetic is many times faster."""
+    return np.asarray(np.multiply(factor, array, out=np.zeros_like(array), where=array != 0))
 
 
 def _on_range(powers: Exact, r: tuple[Fraction, ...]) -> Exact:

@@ -46,7 +46,11 @@ class ProblemClass:
         return self.singular_values or (1.0, 1.0)
 
     def __str__(self) -> str:
-        T = "T = I" if self.singular_values is None else "singular values of T from {:.6g} to {:.6g}".format(*self.sigma)
+        T = (
+            "T = I"
+            if self.singular_values is None
+            else "singular values of T from {:.6g} to {:.6g}".format(*self.sigma)
+        )
         return f"m = {self.m:.6g}, L = {self.L:.6g}, {T}"
 
 
@@ -54,7 +58,9 @@ def make_class(problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
     """Return the class of a problem, or that of the given constants."""
     if problem is not None:
         if not isinstance(problem, Problem):
-            raise InputError(f"problem must be a ctrlopt.Problem; pass m and L by keyword. Got {problem!r}")
+            raise InputError(
+                f"problem must be a ctrlopt.Problem; pass m and L by keyword. Got {problem!r}"
+            )
         if any(value is not None for value in (m, L, T)):
             raise InputError("pass either a problem or m, L and T, not both")
         m, L, T = problem.f.m, problem.f.L, problem.T
@@ -64,7 +70,11 @@ def make_class(problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
     m, L = as_scalar("m", m), as_scalar("L", L)
     if T is None:
         return ProblemClass(m, L)
-    if not isinstance(T, LinearOperator) and not scipy.sparse.issparse(T) and as_array("T", T).ndim < 2:
+    if (
+        not isinstance(T, LinearOperator)
+        and not scipy.sparse.issparse(T)
+        and as_array("T", T).ndim < 2
+    ):
         T = scipy.sparse.diags_array(np.atleast_1d(as_array("T", T)))
     T = matrices.as_matrix("T", T)
     if matrices.is_identity(T):
@@ -72,7 +82,11 @@ def make_class(problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
     rows, columns = T.shape
     low, high = (0.0, 0.0) if rows > columns else matrices.singular_range(T)
     if low == 0:
-        cause = f"it has {rows} rows but {columns} columns" if rows > columns else "its least singular value is zero, or too small to bound"
+        cause = (
+            f"it has {rows} rows but {columns} columns"
+            if rows > columns
+            else "its least singular value is zero, or too small to bound"
+        )
         raise InputError(
             f"T does not have full row rank ({cause}). The multiplier is then not unique, and no "
             "rate holds for every g; remove the dependent rows"

@@ -67,14 +67,21 @@ def rate_map(
         One or two are increasing lists of values, and the others numbers.
     """
     axes = {name: as_array(name, v) for name, v in parameters.items() if np.ndim(v) > 0}
-    if len(axes) not in (1, 2) or any(v.ndim > 1 or len(v) < 2 or np.diff(v).min() <= 0 for v in axes.values()):
-        raise InputError("give one or two parameters as increasing lists, such as step=np.linspace(0.01, 0.2, 20)")
+    if len(axes) not in (1, 2) or any(
+        v.ndim > 1 or len(v) < 2 or np.diff(v).min() <= 0 for v in axes.values()
+    ):
+        raise InputError(
+            "give one or two parameters as increasing lists, such as step=np.linspace(0.01, 0.2, 20)"
+        )
     family = Family(algorithm, make_class(problem, m, L, T), parameters | dict.fromkeys(axes, 1.0))
     if family.axes:
         raise InputError(f"give {', '.join(family.axes)} a value or a list of values")
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     algorithms = [as_algorithm(algorithm(**family.fixed | point)) for point in points]
-    found = [certify_class(a, family.problems, multipliers, tighten=False) for a in progress(algorithms, "certifying")]
+    found = [
+        certify_class(a, family.problems, multipliers, tighten=False)
+        for a in progress(algorithms, "certifying")
+    ]
     shape = [len(values) for values in axes.values()]
     rates = np.reshape([certificate.rate or np.nan for certificate in found], shape)
     bounds = np.reshape([certificate.lower_bound for certificate in found], shape)

@@ -19,7 +19,9 @@ from ctrlopt.problem.smooth import Quadratic
 _SIZE, _MOST_STEPS = 6, 5000
 
 
-def random_instance(structure: Structure, problems: ProblemClass, rng: np.random.Generator) -> Problem:
+def random_instance(
+    structure: Structure, problems: ProblemClass, rng: np.random.Generator
+) -> Problem:
     """Return a problem of the class whose optimum and multiplier are zero, and whose f has kinks."""
     rotation = np.linalg.qr(rng.standard_normal((_SIZE, _SIZE)))[0]
     left, right = rng.choice(np.geomspace(problems.m, problems.L, 3), (2, _SIZE))
@@ -34,7 +36,10 @@ def random_instance(structure: Structure, problems: ProblemClass, rng: np.random
     rows = _SIZE - 2 * problems.wide
     weights = rng.integers(2, size=rows) * problems.L
     g = [L1(weights), Box(0.0, None), ElasticNet(weights, weights[::-1])][rng.integers(3)]
-    T = np.geomspace(*problems.sigma, rows)[:, None] * np.linalg.qr(rng.standard_normal((_SIZE, _SIZE)))[0][:rows]
+    T = (
+        np.geomspace(*problems.sigma, rows)[:, None]
+        * np.linalg.qr(rng.standard_normal((_SIZE, _SIZE)))[0][:rows]
+    )
     return Problem(f, g, None if problems.singular_values is None else T)
 
 
@@ -59,5 +64,8 @@ def sample_runs(certificate: Any, runs: int, seed: Any) -> tuple[Array, Array, l
 
     worst = certificate.worst_instance
     centred = Problem(Quadratic(worst.f.Q), worst.g, worst.T)
-    others = [random_instance(structure, certificate.problems, rng) for _ in range(as_count("runs", runs, least=0))]
+    others = [
+        random_instance(structure, certificate.problems, rng)
+        for _ in range(as_count("runs", runs, least=0))
+    ]
     return time, distances(centred), [distances(problem) for problem in others]

@@ -8,10 +8,11 @@ quadratic cone program solvers". Steps come from a QR factorization, not from no
 because the margins that decide a rate can be as small as 1e-12.
 """
 
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dtrtrs
+from scipy.linalg import lapack
 
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.status import Status
@@ -28,7 +29,9 @@ class Solution(NamedTuple):
     Z: Array
 
 
-def solve_sdp(c: Array, F0: Array, F: Array, *, relative: float = 1e-8, absolute: float = 1e-9) -> Solution:
+def solve_sdp(
+    c: Array, F0: Array, F: Array, *, relative: float = 1e-8, absolute: float = 1e-9
+) -> Solution:
     """Solve to a gap and residuals within `absolute` or `relative` times the objective."""
     size = len(F0)
     # Orthonormal variables remove both their scale and any dependence among them.
@@ -46,79 +49,118 @@ def solve_sdp(c: Array, F0: Array, F: Array, *, relative: float = 1e-8, absolute
 
 
 def _embedding(c: Array, F0: Array, F: Array, relative: float, absolute: float) -> Solution:
-    size, flat = len(F0), F.reshape(len(F), -1)
+    size, flat, h = len(F0), F.reshape(len(F), -1), F0.ravel()
     data = np.concatenate([F, F0[np.newaxis]])
-    scales = max(float(np.linalg.norm(F0)), 1.0), max(float(np.linalg.norm(c)), 1.0)
-    # W maps the slack S to W S W' = diag(scaled) and Z to its inverse congruence, the same diagonal.
-    x, tau, kappa, scaled, W, S = np.zeros(len(c)), 1.0, 1.0, np.ones(size), np.eye(size), np.eye(size)
-    inverse = np.eye(size)
-    best, least = Solution(Status.INACCURATE, x, S), np.inf
+    h_size, c_size = max(_norm(h), 1.0), max(_norm(c), 1.0)
+    # The slack is S = V·diag(scaled)·V' and the dual Z = W'·diag(scaled)·W, with W the inverse of V.
+    x, tau, kappa, scaled, V, W = (
+        np.zeros(len(c)),
+        1.0,
+        1.0,
+        np.ones(size),
+        np.eye(size),
+        np.eye(size),
+    )
+    best, least = (x, W, tau), np.inf
     for _ in range(_ITERATIONS):
-        Z, S = (W.T * scaled) @ W, (inverse * scaled) @ inverse.T
-        moved, pulled = (x @ flat).reshape(size, size), flat @ Z.ravel()
-        cost, bound = float(c @ x), -float(np.vdot(F0, Z))
+        Z = (W.T * scaled).dot(W)
+        excess, pulled = (V * scaled).dot(V.T).ravel() - x.dot(flat), flat.dot(Z.ravel())
+        cost, bound = float(c.dot(x)), -float(h.dot(Z.ravel()))
         dual_residual = c * tau - pulled
-        residual = max(np.linalg.norm(S - moved - tau * F0) / scales[0], np.linalg.norm(dual_residual) / scales[1])
-        objective, gap = abs(cost) / tau, max(scaled @ scaled / tau, abs(cost - bound)) / tau
-        error = max(residual / tau / max(absolute, relative * min(objective, 1.0)), gap / max(absolute, relative * objective))
-        if error <= 1:
+        residual = max(_norm(excess - tau * h) / h_size, _norm(dual_residual) / c_size) / tau
+        objective, gap = (
+            abs(cost) / tau,
+            max(float(scaled.dot(scaled)) / tau, abs(cost - bound)) / tau,
+        )
+        if residual <= max(absolute, relative * min(objective, 1.0)) and gap <= max(
+            absolute, relative * objective
+        ):
             return Solution(Status.SOLVED, x / tau, Z / tau)
-        if np.linalg.norm(pulled) * scales[0] < _CERTIFICATE * bound:
+        if tau < kappa and _norm(pulled) * h_size < _CERTIFICATE * bound:
             return Solution(Status.INFEASIBLE, x, Z / bound)
-        if np.linalg.norm(S - moved) * scales[1] < -_CERTIFICATE * cost:
+        if tau < kappa and _norm(excess) * c_size < -_CERTIFICATE * cost:
             return Solution(Status.UNBOUNDED, x / -cost, Z)
-        if max(residual / tau, gap) < least:
-            best, least = Solution(Status.INACCURATE, x / tau, Z / tau), max(residual / tau, gap)
-        try:
-            newton = _Newton(c, (W @ data @ W.T).reshape(len(data), -1), x, tau, kappa, scaled)
-            dx, dtau, dkappa, steps, length = newton.step(dual_residual, kappa + cost - bound)
-            roots = np.linalg.cholesky(np.diag(scaled) + length * steps)
-            U, scaled, Vt = np.linalg.svd(roots[1].T @ roots[0])
-        except np.linalg.LinAlgError:
+        if max(residual, gap) < least:
+            best, least = (x, Z, tau), max(residual, gap)
+
+        newton = _Newton(c, (W @ data @ W.T).reshape(len(data), -1), x, tau, kappa, scaled)
+        dx, dtau, dkappa, dS, dZ, length = newton.step(dual_residual, kappa + cost - bound)
+        (S_root, S_fault), (Z_root, Z_fault) = (
+            lapack.dpotrf(newton.point + length * d, lower=1) for d in (dS, dZ)
+        )
+        if S_fault or Z_fault or not length > 1e-4:
             break
-        if not length > 1e-4:
+        U, scaled, Vt, fault = lapack.dgesdd(Z_root.T.dot(S_root))
+        if fault or not scaled[-1] > 0:
             break
-        x, tau, kappa = x + length * dx, tau + length * dtau, kappa + length * dkappa
-        W = (roots[1] @ U / np.sqrt(scaled)).T @ W
-        inverse = inverse @ (roots[0] @ Vt.T / np.sqrt(scaled))
-    return best
+        x, tau, kappa, root = (
+            x + length * dx,
+            tau + length * dtau,
+            kappa + length * dkappa,
+            scaled**-0.5,
+        )
+        V, W = V.dot(S_root.dot(Vt.T) * root), (Z_root.dot(U) * root).T.dot(W)
+    return Solution(Status.INACCURATE, best[0] / best[2], best[1] / best[2])
+
+
+def _norm(v: Array) -> float:
+    return sqrt(v.dot(v))
 
 
 class _Newton:
-    """One iteration's linear system, in the scaled space where S and Z are one diagonal matrix."""
+    """One iteration's linear system, in the scaled space where S and Z are one diagonal matrix.
 
-    def __init__(self, c: Array, data: Array, x: Array, tau: float, kappa: float, scaled: Array) -> None:
+    It calls LAPACK directly, because at these sizes NumPy's checks cost more than the arithmetic.
+    """
+
+    def __init__(
+        self, c: Array, data: Array, x: Array, tau: float, kappa: float, scaled: Array
+    ) -> None:
         self.tau, self.kappa, self.scaled, self.h = tau, kappa, scaled, data[-1]
-        self.Q, self.R = np.linalg.qr(data[:-1].T)
-        self.residual = np.diag(scaled).ravel() - x @ data[:-1] - tau * self.h
-        self.c = dtrtrs(self.R, c, trans=1)[0]
-        # How R·dx and dZ change with dτ.
-        self.u_slope = -self.c - self.h @ self.Q
-        self.z_slope = -self.Q @ self.u_slope - self.h
+        self.point, self.relative = np.diag(scaled), (scaled * scaled[:, np.newaxis]) ** -0.5
+        packed, reflections = lapack.dgeqrf(data[:-1].T)[:2]
+        self.Q, self.R = lapack.dorgqr(packed, reflections)[0], np.asfortranarray(packed[: len(c)])
+        self.residual = self.point.ravel() - x.dot(data[:-1]) - tau * self.h
+        self.c = lapack.dtrtrs(self.R, c, trans=1)[0]
+        # How R·dx, dZ and the gap change with dτ.
+        self.u_slope = -self.c - self.h.dot(self.Q)
+        self.z_slope = -self.Q.dot(self.u_slope) - self.h
+        self.gap_slope = kappa / tau + self.z_slope.dot(self.z_slope)
 
-    def step(self, dual_residual: Array, gap_residual: float) -> tuple[Array, float, float, Array, float]:
-        """Return dx, dτ, dκ, the stacked dS and dZ, and the length to go."""
+    def step(
+        self, dual_residual: Array, gap_residual: float
+    ) -> tuple[Array, float, float, Array, Array, float]:
+        """Return dx, dτ, dκ, dS, dZ and the length to go."""
         tau, kappa, scaled, size = self.tau, self.kappa, self.scaled, len(self.scaled)
-        dual = dtrtrs(self.R, dual_residual, trans=1)[0]
-        root = scaled**-0.5
+        dual = lapack.dtrtrs(self.R, dual_residual, trans=1)[0]
 
-        def direction(share: float, target: Array, product: float) -> tuple[Array, float, float, Array, float]:
+        def direction(
+            share: float, target: Array, product: float
+        ) -> tuple[Array, float, float, Array]:
             right = target.ravel() + share * self.residual
-            u = right @ self.Q - share * dual
-            dZ = right - self.Q @ u
-            top = share * gap_residual + self.c @ u + self.h @ dZ + product / tau
-            dtau = float(top / (kappa / tau - self.c @ self.u_slope - self.h @ self.z_slope))
-            dkappa = (product - kappa * dtau) / tau
+            u = right.dot(self.Q) - share * dual
+            dZ = right - self.Q.dot(u)
+            dtau = float(
+                (share * gap_residual + self.c.dot(u) + self.h.dot(dZ) + product / tau)
+                / self.gap_slope
+            )
             dZ = (dZ + dtau * self.z_slope).reshape(size, size)
-            dZ = (dZ + dZ.T) / 2
-            steps = np.array([target - dZ, dZ])
-            shrink = -min(np.linalg.eigvalsh(steps * root * root[:, None]).min(), dtau / tau, dkappa / kappa)
-            return u + dtau * self.u_slope, dtau, dkappa, steps, float(shrink)
+            return u + dtau * self.u_slope, dtau, (product - kappa * dtau) / tau, (dZ + dZ.T) / 2
 
-        _, dtau, dkappa, steps, shrink = direction(1.0, -np.diag(scaled), -tau * kappa)
-        centring = (1 - 1 / max(shrink, 1.0)) ** 3
-        aim = centring * (scaled @ scaled + tau * kappa) / (size + 1)
-        cross = steps[0] @ steps[1]
-        target = np.diag(aim / scaled - scaled) - (cross + cross.T) / (scaled + scaled[:, None])
-        u, dtau, dkappa, steps, shrink = direction(1 - centring, target, aim - tau * kappa - dtau * dkappa)
-        return dtrtrs(self.R, u)[0], dtau, dkappa, steps, 1 / max(shrink / 0.98, 1.0)
+        # Along the predictor dS + dZ = −diag(scaled), so one spectrum limits both.
+        _, dtau, dkappa, dZ = direction(1.0, -self.point, -tau * kappa)
+        values = self._spectrum(dZ)
+        centring = (1 - 1 / max(-values[0], 1 + values[-1], -dtau / tau, -dkappa / kappa, 1.0)) ** 3
+        aim = centring * (scaled.dot(scaled) + tau * kappa) / (size + 1)
+        cross = (self.point + dZ).dot(dZ)
+        target = np.diag(aim / scaled - scaled) + (cross + cross.T) / (
+            scaled + scaled[:, np.newaxis]
+        )
+        u, dtau, dkappa, dZ = direction(1 - centring, target, aim - tau * kappa - dtau * dkappa)
+        dS = target - dZ
+        shrink = -min(self._spectrum(dS)[0], self._spectrum(dZ)[0], dtau / tau, dkappa / kappa)
+        return lapack.dtrtrs(self.R, u)[0], dtau, dkappa, dS, dZ, 1 / max(shrink / 0.98, 1.0)
+
+    def _spectrum(self, step: Array) -> Array:
+        """Return the eigenvalues of a step, relative to the point."""
+        return np.asarray(lapack.dsyev(step * self.relative, compute_v=0)[0])

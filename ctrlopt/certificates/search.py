@@ -16,6 +16,7 @@ from ctrlopt.certificates.sdp import solve_sdp
 from ctrlopt.problem.arrays import Array
 
 _LARGEST = 1e3  # of the blocks' mean eigenvalue, with the multipliers' at one
+_SMALL = 1e-6
 _UNDECIDED = 1e-8  # a margin so small may be an effect of the scaling
 
 
@@ -51,20 +52,30 @@ class Search:
         for _ in range(6):
             F = _join(whitening, blocks)
             x, Z, cramped = _widest_margin(F, self.lmi.free)
-            values = [W @ np.tensordot(x, block, 1) @ W.T for W, block in zip(whitening, blocks, strict=True)]
+            values = [
+                W @ np.tensordot(x, block, 1) @ W.T
+                for W, block in zip(whitening, blocks, strict=True)
+            ]
             margin = min(np.linalg.eigvalsh(value)[0] for value in values)
-            pull = np.vdot(Z, np.tensordot(x, _join(whitening, [b.slope for b in self.lmi.blocks]), 1))
+            pull = np.vdot(
+                Z, np.tensordot(x, _join(whitening, [b.slope for b in self.lmi.blocks]), 1)
+            )
             pull *= 2 * (1 - decay if self.discrete else 1)
             estimate = decay - margin / pull if pull < 0 else np.nan
             if (margin < -_UNDECIDED and cramped < -0.05 * margin) or not np.isfinite(margin):
                 break
             shift = 0.0 if margin > 1e-12 else 2 * abs(margin) + 1e-11
             try:
-                whitening = [_whiten(V + shift * np.eye(len(V))) @ W for W, V in zip(whitening, values, strict=True)]
+                whitening = [
+                    _whiten(V + shift * np.eye(len(V))) @ W
+                    for W, V in zip(whitening, values, strict=True)
+                ]
             except np.linalg.LinAlgError:
                 break
             if shift == 0:
-                self.whitening = whitening
+                # Newton's method on the decay does best if the scaling seldom changes.
+                if margin < _SMALL or not self.found:
+                    self.whitening = whitening
                 self.found.append((decay, x))
                 return True, float(estimate)
         return False, float(estimate)
@@ -73,9 +84,13 @@ class Search:
         """Return how near to the best decay the search goes."""
         return min(5e-7, 1e-4 * decay) + 2e-16 if self.discrete else 1e-6 * decay
 
-    def climb(self, ceiling: float) -> None:
+    def climb(self, ceiling: float, estimate: float) -> None:
         """Search up to a decay that cannot be exceeded, by Newton's method within a bracket."""
-        starts = [start for start in (ceiling / 2, 1e-6 * ceiling) if self.rate(self.rate(start)) > 0]
+        first = 1.5 * estimate - 0.5 * ceiling if ceiling / 2 < estimate < ceiling else 0.0
+        starts = [first] if first > ceiling / 2 else []
+        starts += [
+            start for start in (ceiling / 2, 1e-6 * ceiling) if self.rate(self.rate(start)) > 0
+        ]
         high = ceiling
         for low in starts:
             feasible, estimate = self.attempt(low)
@@ -86,10 +101,19 @@ class Search:
             return
         widths = [np.inf] * 3
         while high - low > 1.01 * (tolerance := self.tolerance(high)) and len(widths) < 60:
-            # Aim a little short of the estimate; once there, a step past it closes the bracket.
-            trial = min(max(estimate - 0.3 * tolerance, low + tolerance), high - tolerance)
-            stalled = high - low > 0.5 * widths[-3] and not (feasible and estimate - low < 0.3 * widths[-1])
-            if not low < trial < high or estimate < low - tolerance or stalled or (estimate > high and high < ceiling):
+            if feasible and estimate - low < tolerance:
+                break
+            # Aim a little short of the estimate, so that the last trial succeeds.
+            trial = min(max(estimate - 0.5 * tolerance, low + tolerance), high - tolerance)
+            stalled = high - low > 0.5 * widths[-3] and not (
+                feasible and estimate - low < 0.3 * widths[-1]
+            )
+            if (
+                not low < trial < high
+                or estimate < low - tolerance
+                or stalled
+                or (estimate > high and high < ceiling)
+            ):
                 trial = (low + high) / 2
             widths.append(high - low)
             feasible, estimate = self.attempt(trial)
@@ -100,11 +124,13 @@ class Search:
         for decay, x in self._solutions():
             for candidate in [*(self._tightened(decay, x) if tighten else []), x]:
                 least, most = self._extremes(candidate)
-                for play in (1 + 1e-7, 1.05) if 0 < least <= most < np.inf else ():
+                for play in (1 + 1e-7, 1.05) if least > 0 and most < np.inf else ():
                     scaled = candidate * (play / least)
                     P = tuple(np.tensordot(scaled, P, 1) for P in self.lmi.P)
                     constant = float(play * np.sqrt(most / least))
-                    yield Proof(self.rate(decay), constant, P, np.tensordot(scaled, self.lmi.multipliers, 1))
+                    yield Proof(
+                        self.rate(decay), constant, P, np.tensordot(scaled, self.lmi.multipliers, 1)
+                    )
 
     def _solutions(self) -> Iterator[tuple[float, Array]]:
         """Yield the best solution, then ones with more room, in case rounding spoils it."""
@@ -145,14 +171,20 @@ class Search:
         constants = [0 * block[0] for block in linear]
         for P, norm in self._ends():
             true, n = len(norm), P.shape[1]
-            linear += [np.concatenate([P, 0 * P[:1]]), np.concatenate([-P[:, :true, :true], [np.diag(norm)]])]
+            linear += [
+                np.concatenate([P, 0 * P[:1]]),
+                np.concatenate([-P[:, :true, :true], [np.diag(norm)]]),
+            ]
             constants += [-np.diag(np.pad(norm, (0, n - true))), np.zeros((true, true))]
         try:
-            whitening = [_whiten(F0 + np.tensordot(start, F, 1)) for F0, F in zip(constants, linear, strict=True)]
+            whitening = [
+                _whiten(F0 + np.tensordot(start, F, 1))
+                for F0, F in zip(constants, linear, strict=True)
+            ]
         except np.linalg.LinAlgError:
             return []
         F0, F = _join(whitening, [F0[np.newaxis] for F0 in constants])[0], _join(whitening, linear)
-        best = solve_sdp(np.eye(len(start))[-1] / start[-1], F0, F, relative=0.01, absolute=1e-13).x
+        best = solve_sdp(np.eye(len(start))[-1] / start[-1], F0, F, relative=0.05, absolute=1e-13).x
         # The optimum is on the boundary. A little of the start brings it strictly inside.
         outside = max(-np.linalg.eigvalsh(F0 + np.tensordot(best, F, 1))[0], 0.0)
         shares = [2 * outside + share * best[-1] / start[-1] for share in (0.01, 1.0)]
@@ -189,5 +221,9 @@ def _widest_margin(F: Array, multipliers: int) -> tuple[Array, Array, float]:
     # The first multiplier follows from the mean.
     F0 = bordered[0] / weights[0]
     rest = bordered[1:] - np.r_[weights[1:], 0.0][:, None, None] * F0
-    _, y, Z = solve_sdp(-np.eye(count)[-1], F0, rest, relative=0.02, absolute=1e-13)
-    return np.r_[(1 - weights[1:] @ y[:-1]) / weights[0], y[:-1]], Z[:size, :size], float(Z[size, size])
+    _, y, Z = solve_sdp(-np.eye(count)[-1], F0, rest, relative=0.05, absolute=1e-13)
+    return (
+        np.r_[(1 - weights[1:] @ y[:-1]) / weights[0], y[:-1]],
+        Z[:size, :size],
+        float(Z[size, size]),
+    )

@@ -22,7 +22,10 @@ KIND, FORMAT = "ctrlopt certificate", 1
 def save(certificate: Any, path: str | os.PathLike[str]) -> None:
     """Write a certificate whole or not at all."""
     proof = {name: getattr(certificate, name) for name in ("rate", "constant", "pole")}
-    proof |= {"multipliers": certificate.multipliers.tolist(), "P": [P.tolist() for P in certificate.P]}
+    proof |= {
+        "multipliers": certificate.multipliers.tolist(),
+        "P": [P.tolist() for P in certificate.P],
+    }
     table = {
         "kind": KIND,
         "format": FORMAT,
@@ -39,7 +42,9 @@ def describe(algorithm: Algorithm) -> dict[str, Any]:
         if type(algorithm) is kind:
             return {"name": name, "parameters": dataclasses.asdict(algorithm)}
     if not isinstance(algorithm, Loop):
-        raise InputError(f"only a Loop or an algorithm of the catalogue can be saved; got {algorithm!r}")
+        raise InputError(
+            f"only a Loop or an algorithm of the catalogue can be saved; got {algorithm!r}"
+        )
     structure = algorithm.structure
     return {
         "name": "loop",
@@ -48,7 +53,9 @@ def describe(algorithm: Algorithm) -> dict[str, Any]:
         "states": list(structure.names),
         "dual_states": np.flatnonzero(structure.dual_states).tolist(),
         "ABCD": structure.coefficients.tolist(),
-        "blocks": [{"kind": type(b).__name__, "of": b.of, "step": float(b.step)} for b in structure.blocks],
+        "blocks": [
+            {"kind": type(b).__name__, "of": b.of, "step": float(b.step)} for b in structure.blocks
+        ],
     }
 
 

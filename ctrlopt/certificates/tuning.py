@@ -53,7 +53,11 @@ class Axis(NamedTuple):
         t = min(max(t, 0.0), 1.0)
         if self.fraction:
             return float(1 - (1 - self.low) * ((1 - self.high) / (1 - self.low)) ** t)
-        return float(self.low * (self.high / self.low) ** t if self.low > 0 else self.low + t * (self.high - self.low))
+        return float(
+            self.low * (self.high / self.low) ** t
+            if self.low > 0
+            else self.low + t * (self.high - self.low)
+        )
 
 
 class Family:
@@ -67,13 +71,19 @@ class Family:
             )
         parameters = inspect.signature(factory).parameters
         if unknown := given.keys() - parameters.keys():
-            raise InputError(f"{factory.__name__} has no parameter {unknown.pop()!r}; it has {', '.join(parameters)}")
+            raise InputError(
+                f"{factory.__name__} has no parameter {unknown.pop()!r}; it has {', '.join(parameters)}"
+            )
         defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
         defaults |= {name: getattr(problems, name) for name in parameters.keys() & {"m", "L"}}
         values = {name: (defaults | given).get(name) for name in parameters}
         self.factory, self.problems = factory, problems
-        self.fixed = {name: v for name, v in values.items() if v is not None and not isinstance(v, tuple)}
-        self.axes = {name: self._axis(name, v) for name, v in values.items() if name not in self.fixed}
+        self.fixed = {
+            name: v for name, v in values.items() if v is not None and not isinstance(v, tuple)
+        }
+        self.axes = {
+            name: self._axis(name, v) for name, v in values.items() if name not in self.fixed
+        }
 
     def _axis(self, name: str, given: Any) -> Axis:
         if given is not None:
@@ -102,7 +112,9 @@ class Family:
 
     def build(self, point: Any) -> Algorithm:
         """Return the algorithm at a point of the unit box."""
-        values = {name: axis.at(t) for (name, axis), t in zip(self.axes.items(), point, strict=True)}
+        values = {
+            name: axis.at(t) for (name, axis), t in zip(self.axes.items(), point, strict=True)
+        }
         return as_algorithm(self.factory(**self.fixed, **values))
 
     def linear_decay(self, point: Any) -> float:
@@ -132,10 +144,18 @@ def _peak(score: Callable[[float], float], points: int, tolerance: float) -> tup
     return float(best), top
 
 
-def _simplex(score: Callable[[Array], float], start: Array, size: float, tolerance: float, budget: int) -> Array:
+def _simplex(
+    score: Callable[[Array], float], start: Array, size: float, tolerance: float, budget: int
+) -> Array:
     corners = np.vstack([start, start + size * np.diag(np.where(start > 0.5, -1.0, 1.0))])
     options = {"initial_simplex": corners, "xatol": tolerance, "fatol": np.inf, "maxfev": budget}
-    return np.clip(scipy.optimize.minimize(lambda t: -score(t), start, method="Nelder-Mead", options=options).x, 0, 1)
+    return np.clip(
+        scipy.optimize.minimize(
+            lambda t: -score(t), start, method="Nelder-Mead", options=options
+        ).x,
+        0,
+        1,
+    )
 
 
 def _best_linear(family: Family) -> Array:
@@ -143,6 +163,7 @@ def _best_linear(family: Family) -> Array:
     if count == 1:
         return np.array([_peak(lambda t: score([t]), 41, 1e-9)[0]])
     if count == 2:
+
         def inner(s: float, tolerance: float) -> tuple[float, float]:
             return _peak(lambda t: score([t, s]), 13, tolerance)
 
@@ -179,10 +200,14 @@ def tune(
     family = Family(algorithm, make_class(problem, m, L, T), parameters)
     count = len(family.axes)
     if count > 3:
-        raise InputError(f"tune searches up to three parameters; fix some of {', '.join(family.axes)}")
+        raise InputError(
+            f"tune searches up to three parameters; fix some of {', '.join(family.axes)}"
+        )
 
     def score(point: Any) -> float:
-        return _decay(certify_class(family.build(point), family.problems, multipliers, tighten=False))
+        return _decay(
+            certify_class(family.build(point), family.problems, multipliers, tighten=False)
+        )
 
     # Linear instances are cheap. If their best point is proved to be as fast, nothing can beat it.
     best = _best_linear(family) if count else np.zeros(0)
@@ -227,7 +252,9 @@ def max_step(
         axis = family.axes["step"] = Axis(1e-3 * axis.low, 1e3 / sqrt(problems.m * problems.L))
 
     def proved(t: float) -> bool:
-        return certify_class(family.build([t]), problems, multipliers, tighten=False).rate is not None
+        return (
+            certify_class(family.build([t]), problems, multipliers, tighten=False).rate is not None
+        )
 
     def edge(holds: Callable[[float], bool], low: float, high: float, tolerance: float) -> float:
         while axis.at(high) > (1 + tolerance) * axis.at(low):

@@ -52,15 +52,24 @@ def _sum(parts: Sequence[Exact]) -> Exact:
 
 
 def _holds(
-    case: Case, discrete: bool, delta: Fraction, decay: Fraction, P: Exact, multipliers: Exact, constant: Fraction
+    case: Case,
+    discrete: bool,
+    delta: Fraction,
+    decay: Fraction,
+    P: Exact,
+    multipliers: Exact,
+    constant: Fraction,
 ) -> bool:
     _, size, width = case.change.shape
-    if P.shape != (len(case.r), size, size) or (P != P.transpose(0, 2, 1)).any():
+    if P.shape != (len(case.r), size, size) or (P.transpose(0, 2, 1) != P).any():
         return False
     true = len(case.kept)
     for matrix, norm in zip(P, case.norm, strict=True):
         floor = np.diag(np.r_[norm, np.zeros(size - true, dtype=object)])
-        if not (is_definite(matrix - floor) and is_definite(constant**2 * np.diag(norm) - matrix[:true, :true])):
+        if not (
+            is_definite(matrix - floor)
+            and is_definite(constant**2 * np.diag(norm) - matrix[:true, :true])
+        ):
             return False
 
     variables = signals(width)
@@ -90,10 +99,17 @@ def verify(
     pole: float | None,
 ) -> bool:
     """Return whether these numbers prove the rate and the constant."""
-    numbers = [np.asarray(part, dtype=float) for part in (rate, constant, multipliers, pole or 1, *P)]
-    if not all(np.isfinite(part).all() for part in numbers) or numbers[2].shape != (len(structure.blocks), 2):
+    numbers = [
+        np.asarray(part, dtype=float) for part in (rate, constant, multipliers, pole or 1, *P)
+    ]
+    if not all(np.isfinite(part).all() for part in numbers) or numbers[2].shape != (
+        len(structure.blocks),
+        2,
+    ):
         return False
-    if not (0 < rate < (1 if structure.discrete else np.inf) and constant > 0 and numbers[2].min() >= 0):
+    if not (
+        0 < rate < (1 if structure.discrete else np.inf) and constant > 0 and numbers[2].min() >= 0
+    ):
         return False
     delta = 1 - Fraction(rate) ** 2 if structure.discrete else 2 * Fraction(rate)
     if pole is not None and not (pole == 1 if structure.discrete else Fraction(pole) >= delta):
@@ -101,6 +117,14 @@ def verify(
     decay = 1 - delta / Fraction(pole or 1)
     cases = normal_form(structure, problems, pole)
     return len(P) == len(cases) and all(
-        _holds(case, structure.discrete, delta, decay, exact(matrices), exact(multipliers), Fraction(constant))
+        _holds(
+            case,
+            structure.discrete,
+            delta,
+            decay,
+            exact(matrices),
+            exact(multipliers),
+            Fraction(constant),
+        )
         for case, matrices in zip(cases, P, strict=True)
     )

@@ -32,7 +32,9 @@ class Instance(NamedTuple):
         return Problem(f, g, np.eye(1, size) * (self.sigma or problems.sigma[0]))
 
 
-def closed_loop(structure: Structure, f_curvature: Array, g_curvature: Array, sigma: Array) -> Array:
+def closed_loop(
+    structure: Structure, f_curvature: Array, g_curvature: Array, sigma: Array
+) -> Array:
     """Return the state matrix of each linear instance."""
     rows, states = structure.along(sigma), structure.states
     signals = np.zeros((*sigma.shape, rows.shape[-1], states))
@@ -40,7 +42,9 @@ def closed_loop(structure: Structure, f_curvature: Array, g_curvature: Array, si
     for j in structure.order:
         block = structure.blocks[j]
         gain = block.gain(f_curvature if block.of == "f" else g_curvature, sigma)
-        signals[..., states + j, :] = gain[..., None] * (rows[..., states + j, None, :] @ signals)[..., 0, :]
+        signals[..., states + j, :] = (
+            gain[..., None] * (rows[..., states + j, None, :] @ signals)[..., 0, :]
+        )
     return np.asarray(rows[..., :states, :] @ signals)
 
 
@@ -58,7 +62,9 @@ def _slowest(structure: Structure, axes: list[Array]) -> tuple[Instance, tuple[i
     return Instance(float(decay[where]), f, g, sigma, float(np.abs(values).max())), where
 
 
-def worst_instance(structure: Structure, problems: ProblemClass, *, refine: bool = True) -> Instance:
+def worst_instance(
+    structure: Structure, problems: ProblemClass, *, refine: bool = True
+) -> Instance:
     """Search a grid that holds the corners of the class, and then zoom in on its worst point."""
     (low, high), points = problems.sigma, 7 if refine else 3
     f_axis, g_axis = np.geomspace(problems.m, problems.L, points), np.zeros(1)

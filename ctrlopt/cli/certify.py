@@ -21,29 +21,50 @@ def add_commands(commands: Any) -> None:
         parser = algorithms.add_parser(name, help=f"algorithms.{kind.__name__}", allow_abbrev=False)
         parser.description = (inspect.getdoc(kind) or "").split("\n")[0]
         parser.add_argument("--m", type=float, required=True, help="the strong convexity of f")
-        parser.add_argument("--L", type=float, required=True, help="the Lipschitz constant of its gradient")
+        parser.add_argument(
+            "--L", type=float, required=True, help="the Lipschitz constant of its gradient"
+        )
         for field in dataclasses.fields(kind):
             if field.name not in ("m", "L"):
                 default = "tuned" if field.default is dataclasses.MISSING else field.default
-                parser.add_argument(f"--{field.name.replace('_', '-')}", type=float, help=f"default: {default}")
+                parser.add_argument(
+                    f"--{field.name.replace('_', '-')}", type=float, help=f"default: {default}"
+                )
         parser.add_argument(
-            "--singular-values", type=float, nargs="+", metavar="SIGMA", help="those of a square T (default: T = I)"
+            "--singular-values",
+            type=float,
+            nargs="+",
+            metavar="SIGMA",
+            help="those of a square T (default: T = I)",
         )
         parser.add_argument("--multipliers", choices=MULTIPLIERS, default="auto")
-        parser.add_argument("--save", type=Path, metavar="FILE", help="write the certificate as JSON")
+        parser.add_argument(
+            "--save", type=Path, metavar="FILE", help="write the certificate as JSON"
+        )
         parser.set_defaults(run=_run, kind=kind)
 
 
 def _run(options: argparse.Namespace) -> int:
     given = {field.name: getattr(options, field.name) for field in dataclasses.fields(options.kind)}
-    given = {name: value for name, value in given.items() if value is not None} | {"m": options.m, "L": options.L}
-    certificate = tune(options.kind, T=options.singular_values, multipliers=options.multipliers, **given).certificate
-    rows = {"algorithm": certificate.algorithm.title, "problems": str(certificate.problems), "outcome": certificate.outcome}
+    given = {name: value for name, value in given.items() if value is not None} | {
+        "m": options.m,
+        "L": options.L,
+    }
+    certificate = tune(
+        options.kind, T=options.singular_values, multipliers=options.multipliers, **given
+    ).certificate
+    rows = {
+        "algorithm": certificate.algorithm.title,
+        "problems": str(certificate.problems),
+        "outcome": certificate.outcome,
+    }
     if certificate.rate is not None:
         rows |= {"rate": show_rate(certificate.rate), "constant": f"{certificate.constant:.4g}"}
         discrete, needed = certificate.algorithm.structure.discrete, certificate.iterations(1e-6)
         rows["to reach 1e-6"] = f"{needed:,} iterations" if discrete else f"time {needed:.4g}"
-    rows["slowest instance"] = f"{show_rate(certificate.lower_bound)}, on {_describe(certificate.worst_instance)}"
+    rows["slowest instance"] = (
+        f"{show_rate(certificate.lower_bound)}, on {_describe(certificate.worst_instance)}"
+    )
     for label, text in rows.items():
         print(f"{label:<18}{text}")
     if options.save:
@@ -55,5 +76,9 @@ def _run(options: argparse.Namespace) -> int:
 def _describe(problem: Any) -> str:
     text = f"f with curvature {problem.f.m:.6g}"
     if problem.g is not None:
-        text += f" and g with curvature {float(problem.g.l2):.6g}" if hasattr(problem.g, "l2") else " and the constraint Tx = 0"
+        text += (
+            f" and g with curvature {float(problem.g.l2):.6g}"
+            if hasattr(problem.g, "l2")
+            else " and the constraint Tx = 0"
+        )
     return text if problem.T is None else f"{text}, T = {problem.T.round(9).tolist()}"

@@ -39,9 +39,9 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_table(path: Path) -> dict[str, Any]:
-    """Return the top-level table of a ``.toml`` or ``.json`` file."""
-    kind = path.suffix.lower()
+def read_table(path: Path, kind: str | None = None) -> dict[str, Any]:
+    """Return the top-level table of a ``.toml`` or ``.json`` file, or of one of that `kind`."""
+    kind = kind or path.suffix.lower()
     if kind not in (".toml", ".json"):
         raise InputError("the file's name must end in .toml or .json")
     text = read_text(path)

@@ -23,7 +23,11 @@ def as_problem(horizon: Horizon) -> Problem:
     require_memory("the number of inputs over the horizon", n, 32 * len(point.value))
     horizon.forget()
     horizon.recurse()
-    slope, offset, constant = point.gradient.copy(), point.value.copy(), point.totals[QUADRATIC_COST]
+    slope, offset, constant = (
+        point.gradient.copy(),
+        point.value.copy(),
+        point.totals[QUADRATIC_COST],
+    )
     center = terms.center - offset
     for signal in (*horizon.signals, horizon.u_ref):
         signal.fill(0.0)
@@ -33,7 +37,9 @@ def as_problem(horizon: Horizon) -> Problem:
         horizon.recurse()
         H[i], T[:, i] = point.gradient, point.value
     if not np.isfinite(H).all():
-        raise InputError("the condensed problem overflows, as the plant is unstable; use a shorter horizon")
+        raise InputError(
+            "the condensed problem overflows, as the plant is unstable; use a shorter horizon"
+        )
     f = Quadratic((H + H.T) / 2, slope, constant=constant)
 
     used = (terms.weight > 0) | np.isfinite(terms.lower) | np.isfinite(terms.upper)
@@ -50,4 +56,8 @@ def as_problem(horizon: Horizon) -> Problem:
     if len(soft):
         parts.append((SoftBox(penalty[soft], lower[soft], upper[soft]), soft))
     T = T[used]
-    return Problem(f, parts[0][0] if len(parts) == 1 else Blocks(parts), scipy.sparse.csr_array(T) if np.count_nonzero(T) < 0.1 * T.size else T)
+    return Problem(
+        f,
+        parts[0][0] if len(parts) == 1 else Blocks(parts),
+        scipy.sparse.csr_array(T) if np.count_nonzero(T) < 0.1 * T.size else T,
+    )

@@ -5,6 +5,7 @@ from typing import Any
 import control as ct
 from numpy.typing import ArrayLike
 
+from ctrlopt.mpc.composite import as_problem
 from ctrlopt.mpc.design import Design, make_design
 from ctrlopt.mpc.iosystem import as_iosystem
 from ctrlopt.mpc.plan import Plan
@@ -13,7 +14,8 @@ from ctrlopt.mpc.runner import Runner
 from ctrlopt.mpc.simulation import make_scenario, run
 from ctrlopt.mpc.sweep import L1Sweep, sweep_l1
 from ctrlopt.mpc.threshold import l1_max
-from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.arrays import Array, as_signal, as_vector
+from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.status import warn_status
 
 
@@ -162,6 +164,27 @@ class SparseMPC:
         """
         u_prev = self._runner.last_input if u_prev is None else u_prev
         return l1_max(self._design, x, x_ref, u_ref, u_prev, disturbance)
+
+    def problem(
+        self,
+        x: ArrayLike,
+        x_ref: ArrayLike | None = None,
+        u_ref: ArrayLike | None = None,
+        u_prev: ArrayLike | None = None,
+        *,
+        disturbance: ArrayLike | None = None,
+    ) -> Problem:
+        """Return the condensed problem that `solve` would solve, for use with any algorithm.
+
+        Its variable is ``plan.inputs.T.ravel()`` and its objective the plan's cost. T is the
+        identity unless moves, states or outputs have ℓ1 costs or bounds.
+        """
+        runner = Runner(self._design)
+        u_prev = self._runner.last_input if u_prev is None else u_prev
+        x = as_vector("x", x, self._design.plant.nstates)
+        x_ref = None if x_ref is None else as_signal("x_ref", x_ref, len(x))
+        runner.load(x, x_ref, u_ref, u_prev, disturbance)
+        return as_problem(runner.horizon)
 
     def simulate(
         self,

@@ -13,39 +13,64 @@ _NO_PROOF, _DIVERGES = "0.85", "#f3c6c0"
 
 
 def plot_envelope(
-    time: Array, envelope: Array | None, worst: Array, others: list[Array], title: str, discrete: bool, ax: Any
+    time: Array,
+    envelope: Array | None,
+    worst: Array,
+    others: list[Array],
+    title: str,
+    discrete: bool,
+    ax: Any,
 ) -> Any:
     """Draw distances to the fixed point, relative to the first, under their bound."""
     ax = single_axes(ax)
     for i, run in enumerate(others):
-        ax.semilogy(time[: len(run)], run, color="C0", alpha=0.4, lw=1, label=None if i else "random instances")
+        ax.semilogy(
+            time[: len(run)],
+            run,
+            color="C0",
+            alpha=0.4,
+            lw=1,
+            label=None if i else "random instances",
+        )
     ax.semilogy(time[: len(worst)], worst, color="C1", label="slowest linear instance")
     if envelope is not None:
         ax.semilogy(time, envelope, "k--", label="certified envelope")
     shown = np.concatenate([worst, [] if envelope is None else envelope])
-    ax.set_ylim(max(min(shown.min(), 0.1) / 100, 1e-14), 3 * max(run.max() for run in (shown, *others)))
-    ax.set(xlabel="iteration" if discrete else "time", ylabel="‖w − w*‖ / ‖w₀ − w*‖", xlim=(0, time[-1]))
+    ax.set_ylim(
+        max(min(shown.min(), 0.1) / 100, 1e-14), 3 * max(run.max() for run in (shown, *others))
+    )
+    ax.set(
+        xlabel="iteration" if discrete else "time",
+        ylabel="‖w − w*‖ / ‖w₀ − w*‖",
+        xlim=(0, time[-1]),
+    )
     ax.set_title(plain(title), fontsize="medium")
     ax.grid(alpha=0.3)
     ax.legend()
     return ax
 
 
-def plot_frequency_test(frequencies: Array, gains: dict[str, Array], rate: float, passed: bool, ax: Any) -> Any:
+def plot_frequency_test(
+    frequencies: Array, gains: dict[str, Array], rate: float, passed: bool, ax: Any
+) -> Any:
     """Draw each direction's gain under the limit of one."""
     ax = single_axes(ax)
     for name, gain in gains.items():
         ax.semilogx(frequencies, gain, label=name)
     ax.axhline(1.0, color="k", ls="--", label="limit")
     ax.set(xlabel="frequency", ylabel="largest singular value", xlim=frequencies[[0, -1]])
-    ax.set_title(f"Frequency test at rate {rate:.7g}: {'passed' if passed else 'failed'}", fontsize="medium")
+    ax.set_title(
+        f"Frequency test at rate {rate:.7g}: {'passed' if passed else 'failed'}", fontsize="medium"
+    )
     ax.grid(alpha=0.3)
     ax.legend()
     return ax
 
 
 def _scale(values: Array) -> str:
-    geometric = values[0] > 0 and values[-1] > 5 * values[0] and np.ptp(np.diff(np.log(values))) < 1e-6
+    geometric = (
+        values[0] > 0 and values[-1] > 5 * values[0] and np.ptp(np.diff(np.log(values))) < 1e-6
+    )
     return "log" if geometric else "linear"
 
 
@@ -57,32 +82,60 @@ def _edges(values: Array) -> Array:
     return np.asarray(np.exp(edges) if logarithmic else edges)
 
 
-def plot_rate_map(parameters: dict[str, Array], rates: Array, bounds: Array, discrete: bool, ax: Any) -> Any:
+def plot_rate_map(
+    parameters: dict[str, Array], rates: Array, bounds: Array, discrete: bool, ax: Any
+) -> Any:
     """Draw the certified rate over one parameter or two, and why it is missing where it is."""
     ax = single_axes(ax)
     names, values = list(parameters), list(parameters.values())
     diverges = bounds >= 1 if discrete else bounds <= 0
     ax.set(xlabel=plain(names[0]), xscale=_scale(values[0]))
     if len(names) == 1:
-        ax.plot(values[0], np.where(diverges, np.nan, bounds), color="C1", lw=3, alpha=0.6, label="slowest instance found")
+        ax.plot(
+            values[0],
+            np.where(diverges, np.nan, bounds),
+            color="C1",
+            lw=3,
+            alpha=0.6,
+            label="slowest instance found",
+        )
         ax.plot(values[0], rates, ".-", color="C0", label="certified")
         edges = _edges(values[0])
         if diverges.any():
             steps = {"step": "post", "transform": ax.get_xaxis_transform(), "lw": 0}
-            ax.fill_between(edges, 0, np.r_[diverges, 0], color=_DIVERGES, label="diverges", **steps)
+            ax.fill_between(
+                edges, 0, np.r_[diverges, 0], color=_DIVERGES, label="diverges", **steps
+            )
         ax.set(ylabel="rate", xlim=edges[[0, -1]])
         ax.grid(alpha=0.3)
         ax.legend()
         return ax
 
-    grid, decay = [_edges(v) for v in values], np.ma.masked_invalid(1 - rates if discrete else rates)
+    grid, decay = (
+        [_edges(v) for v in values],
+        np.ma.masked_invalid(1 - rates if discrete else rates),
+    )
     ax.pcolormesh(*grid, diverges.T, cmap=ListedColormap([_NO_PROOF, _DIVERGES]), vmin=0, vmax=1)
-    handles = [Patch(color=_NO_PROOF, label="no proof found"), Patch(color=_DIVERGES, label="diverges")]
+    handles = [
+        Patch(color=_NO_PROOF, label="no proof found"),
+        Patch(color=_DIVERGES, label="diverges"),
+    ]
     if decay.count():
         mesh = ax.pcolormesh(*grid, decay.T, norm=LogNorm())
-        ax.figure.colorbar(mesh, ax=ax, label="1 − certified rate" if discrete else "certified rate")
+        ax.figure.colorbar(
+            mesh, ax=ax, label="1 − certified rate" if discrete else "certified rate"
+        )
         i, j = np.unravel_index(decay.argmax(), decay.shape)
-        handles += ax.plot(values[0][i], values[1][j], "r*", ms=11, label=f"best: {rates[i, j]:.6g}")
+        handles += ax.plot(
+            values[0][i], values[1][j], "r*", ms=11, label=f"best: {rates[i, j]:.6g}"
+        )
     ax.set(ylabel=plain(names[1]), yscale=_scale(values[1]))
-    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+    ax.legend(
+        handles=handles,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+    )
     return ax

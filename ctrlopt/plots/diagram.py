@@ -68,14 +68,26 @@ def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
 
     box(half, 0.0, height, "#e3eefa")
     kind = "discrete" if structure.discrete else "continuous"
-    ax.text(0, height - 0.22, f"linear system, {kind} time", ha="center", va="center", size=9, color="0.35")
+    ax.text(
+        0,
+        height - 0.22,
+        f"linear system, {kind} time",
+        ha="center",
+        va="center",
+        size=9,
+        color="0.35",
+    )
     for i, line in enumerate(lines):
         ax.text(0.2 - half, height - 0.58 - _LINE * i, plain(line), va="center", size=11)
     wire((half, height - 0.35), (reach + 0.8, height - 0.35))
     ax.text(reach + 0.1, height - 0.28, "iterate", size=10)
 
     for j, block in enumerate(structure.blocks):
-        port, middle, lane = _LANE * (j + 0.7), -0.3 - _BLOCK / 2 - j * (_BLOCK + 0.25), half + 0.45 + _LANE * (j + 0.5)
+        port, middle, lane = (
+            _LANE * (j + 0.7),
+            -0.3 - _BLOCK / 2 - j * (_BLOCK + 0.25),
+            half + 0.45 + _LANE * (j + 0.5),
+        )
         box(1.2, middle - _BLOCK / 2, _BLOCK, "#fdebd3" if block.of == "f" else "#e2f2dc")
         name, detail = _caption(block)
         ax.text(0, middle + 0.11, name, ha="center", va="center", size=12)

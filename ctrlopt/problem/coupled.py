@@ -162,8 +162,12 @@ class NuclearNorm(Regularizer):
             return np.asarray(np.divide(top, bottom, out=otherwise.copy(), where=where))
 
         both = np.outer(kept, kept)
-        symmetric = ratio(shrunk[:, None] - shrunk, values[:, None] - values, kept[:, None] != kept, both)
-        skew = ratio(shrunk[:, None] + shrunk, values[:, None] + values, values[:, None] + values > 0, both)
+        symmetric = ratio(
+            shrunk[:, None] - shrunk, values[:, None] - values, kept[:, None] != kept, both
+        )
+        skew = ratio(
+            shrunk[:, None] + shrunk, values[:, None] + values, values[:, None] + values > 0, both
+        )
         outer = ratio(shrunk, values, values > 0, kept)
 
         def product(d: Array) -> Array:

@@ -46,7 +46,11 @@ class Smooth(SmoothTerm):
         inside: ArrayLike | None = None,
         check: bool = True,
     ) -> None:
-        for name, function in (("value", value), ("gradient", gradient), ("hessian", hessian or value)):
+        for name, function in (
+            ("value", value),
+            ("gradient", gradient),
+            ("hessian", hessian or value),
+        ):
             if not callable(function):
                 raise InputError(f"{name} must be a function of x; got {type(function).__name__}")
         self._value, self._gradient, self._hessian = value, gradient, hessian
@@ -68,7 +72,9 @@ class Smooth(SmoothTerm):
     def gradient(self, x: Array) -> Array:
         gradient = np.array(self._gradient(np.array(x, dtype=float)), dtype=float)
         if gradient.size != self.size:
-            raise InputError(f"gradient must return {self.size} numbers; got shape {gradient.shape}")
+            raise InputError(
+                f"gradient must return {self.size} numbers; got shape {gradient.shape}"
+            )
         return gradient.reshape(self.size)
 
     def hessian(self, x: Array) -> Matrix:
@@ -76,7 +82,11 @@ class Smooth(SmoothTerm):
             return difference_operator(self.gradient, x)
         H = self._hessian(np.array(x, dtype=float))
         if not isinstance(H, LinearOperator):
-            H = scipy.sparse.csr_array(H) if scipy.sparse.issparse(H) else np.atleast_2d(np.array(H, float))
+            H = (
+                scipy.sparse.csr_array(H)
+                if scipy.sparse.issparse(H)
+                else np.atleast_2d(np.array(H, float))
+            )
         if H.shape != (self.size, self.size):
             raise InputError(f"hessian must return shape ({self.size}, {self.size}); got {H.shape}")
         return H
@@ -113,7 +123,9 @@ class Smooth(SmoothTerm):
             change, length = (ahead - behind) / 2e-3, np.linalg.norm(d)
             play = 1e-11 * np.linalg.norm(ahead) / length + 1e-8 * np.linalg.norm(change) / length
             if self._L is not None and (seen := np.linalg.norm(change) / length) > self._L + play:
-                raise InputError(f"L = {self._L:g} is too small: the gradient has a slope of {seen:g}")
+                raise InputError(
+                    f"L = {self._L:g} is too small: the gradient has a slope of {seen:g}"
+                )
             if self._m is not None and (seen := change @ d / length**2) < self._m - play:
                 raise InputError(f"m = {self._m:g} is too large: f has a curvature of {seen:g}")
 

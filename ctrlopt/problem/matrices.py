@@ -85,7 +85,9 @@ def gram(M: Matrix, middle: Matrix | None = None) -> Matrix:
 def definite_solver(M: Matrix) -> Callable[[Array], Array]:
     """Factor a symmetric positive definite matrix, or raise `numpy.linalg.LinAlgError`."""
     if isinstance(M, LinearOperator):
-        return lambda b: np.asarray(scipy.sparse.linalg.cg(M, b, rtol=1e-14, maxiter=20 * len(b))[0])
+        return lambda b: np.asarray(
+            scipy.sparse.linalg.cg(M, b, rtol=1e-14, maxiter=20 * len(b))[0]
+        )
     if not scipy.sparse.issparse(M):
         factor = scipy.linalg.cho_factor(M, check_finite=False)
         return lambda b: np.asarray(scipy.linalg.cho_solve(factor, b, check_finite=False))
@@ -113,7 +115,9 @@ def eigenvalue_range(M: Matrix) -> tuple[float, float]:
 def _lanczos_bound(M: Matrix, which: str) -> float:
     start = np.random.default_rng(0).standard_normal(M.shape[0])
     try:
-        values, vectors = scipy.sparse.linalg.eigsh(M, 1, which=which, v0=start, ncv=40, tol=1e-5, maxiter=500)
+        values, vectors = scipy.sparse.linalg.eigsh(
+            M, 1, which=which, v0=start, ncv=40, tol=1e-5, maxiter=500
+        )
     except scipy.sparse.linalg.ArpackError:
         if which == "SA":
             return 0.0

@@ -64,7 +64,12 @@ class Problem:
         self, f: SmoothTerm, g: Regularizer | None = None, T: Any = None, h: Affine | None = None
     ) -> None:
         for name, part, kind, example in (
-            ("f", f, SmoothTerm, "a smooth term, such as Quadratic(Q, q) or Smooth(value, gradient, size=n)"),
+            (
+                "f",
+                f,
+                SmoothTerm,
+                "a smooth term, such as Quadratic(Q, q) or Smooth(value, gradient, size=n)",
+            ),
             ("g", g, Regularizer | None, "a regularizer, such as L1(weight) or Box(lower, upper)"),
             ("h", h, Affine | None, "a constraint, such as Affine(A, b)"),
         ):
@@ -78,13 +83,17 @@ class Problem:
         T = None if T is None else matrices.as_matrix("T", T)
         for name, M in (("T", T), ("h.A", h and h.A)):
             if M is not None and M.shape[1] != f.size:
-                raise InputError(f"{name} must have {f.size} columns, as f has variables; got shape {M.shape}")
+                raise InputError(
+                    f"{name} must have {f.size} columns, as f has variables; got shape {M.shape}"
+                )
         self.dual_size = f.size if T is None else T.shape[0]
         self.T: Matrix | None = None if T is None or matrices.is_identity(T) else T
         if g is not None:
             least = g.size or getattr(g, "least_size", 0)
             if g.size not in (None, self.dual_size) or least > self.dual_size:
-                raise InputError(f"g needs {least} entries, but {'x' if T is None else 'Tx'} has {self.dual_size}")
+                raise InputError(
+                    f"g needs {least} entries, but {'x' if T is None else 'Tx'} has {self.dual_size}"
+                )
 
     def objective(self, x: ArrayLike) -> float:
         """Return f(x) + g(Tx). The constraint h is not looked at."""
@@ -98,7 +107,11 @@ class Problem:
         return self.T.__matmul__, self.T.T.__matmul__
 
     def __repr__(self) -> str:
-        g = "" if self.g is None else f" + {type(self.g).__name__}({'x' if self.T is None else 'Tx'})"
+        g = (
+            ""
+            if self.g is None
+            else f" + {type(self.g).__name__}({'x' if self.T is None else 'Tx'})"
+        )
         h = "" if self.h is None else f", {len(self.h.b)} equations"
         return f"<Problem: {type(self.f).__name__}(x){g}, {self.size} variables{h}>"
 

@@ -23,14 +23,18 @@ class Separable(Regularizer):
     def jacobian(self, v: Array, step: float) -> Matrix:
         return scipy.sparse.diags_array(self.slopes(np.asarray(v, dtype=float), step))
 
-    def _parameter(self, name: str, value: Any, *, signed: bool = False, none: float | None = None) -> Array:
+    def _parameter(
+        self, name: str, value: Any, *, signed: bool = False, none: float | None = None
+    ) -> Array:
         """Check a parameter, and take the size from it. `none` stands for a missing bound."""
         array = as_array(name, none if value is None else value, infinite=none is not None)
         if array.ndim > 2 or array.size == 0 or max(array.shape, default=1) != array.size:
             raise InputError(f"{name} must be a scalar or a vector; got shape {array.shape}")
         if array.ndim:
             if self.size not in (None, array.size):
-                raise InputError(f"{name} has {array.size} entries, but the other arguments have {self.size}")
+                raise InputError(
+                    f"{name} has {array.size} entries, but the other arguments have {self.size}"
+                )
             self.size, array = array.size, array.ravel()
         if not signed and array.min() < 0:
             raise InputError(f"{name} must be zero or more; it has the entry {array.min():g}")
@@ -114,7 +118,10 @@ class LinfBall(Box):
     """
 
     def __init__(self, radius: ArrayLike, *, center: ArrayLike = 0.0) -> None:
-        half, middle = self._parameter("radius", radius), self._parameter("center", center, signed=True)
+        half, middle = (
+            self._parameter("radius", radius),
+            self._parameter("center", center, signed=True),
+        )
         super().__init__(middle - half, middle + half)
 
 
@@ -141,7 +148,12 @@ class L1Box(L1):
     """
 
     def __init__(
-        self, weight: ArrayLike, lower: ArrayLike | None, upper: ArrayLike | None, *, center: ArrayLike = 0.0
+        self,
+        weight: ArrayLike,
+        lower: ArrayLike | None,
+        upper: ArrayLike | None,
+        *,
+        center: ArrayLike = 0.0,
     ) -> None:
         super().__init__(weight, center=center)
         self.lower, self.upper = self._bounds(lower, upper)

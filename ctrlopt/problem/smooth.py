@@ -74,7 +74,9 @@ class Quadratic(SmoothTerm):
         Q = matrices.as_matrix("Q", Q) if stored else as_array("Q", Q)
         self.size = Q.shape[0] if Q.ndim else 1 if q is None else as_array("q", q).size
         if self.size == 0 or Q.shape not in ((), (self.size,), (self.size, self.size)):
-            raise InputError(f"Q must be a scalar, a vector or a square matrix; got shape {Q.shape}")
+            raise InputError(
+                f"Q must be a scalar, a vector or a square matrix; got shape {Q.shape}"
+            )
         self.q = as_vector("q", np.zeros(self.size) if q is None else q, self.size)
         self.constant = float(as_vector("constant", constant, 1)[0])
         self._diagonal: Array | None = None
@@ -83,7 +85,9 @@ class Quadratic(SmoothTerm):
         if not isinstance(Q, LinearOperator) and (Q != 0).sum() == np.count_nonzero(Q.diagonal()):
             self._diagonal = np.array(Q.diagonal())
             if self._diagonal.min() < 0:
-                raise InputError(f"Q is indefinite: its diagonal has the entry {self._diagonal.min():g}")
+                raise InputError(
+                    f"Q is indefinite: its diagonal has the entry {self._diagonal.min():g}"
+                )
             self.Q = scipy.sparse.diags_array(self._diagonal, format="csr")
         else:
             self.Q = as_weight("Q", Q, self.size) if isinstance(Q, np.ndarray) else _semidefinite(Q)
@@ -119,7 +123,9 @@ def _semidefinite(Q: Matrix) -> Matrix:
         raise InputError("Q must be symmetric; if only one triangle is stored, add the other")
     shifted = ((scaled + scaled.T) / 2 + 1e-9 * scipy.sparse.eye_array(len(diagonal))).tocsc()
     try:
-        factor = scipy.sparse.linalg.splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        factor = scipy.sparse.linalg.splu(
+            shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0
+        )
         definite = factor.U.diagonal().min() > 0 and (factor.perm_r == factor.perm_c).all()
     except RuntimeError:
         definite = False
@@ -196,7 +202,9 @@ class Logistic(SmoothTerm):
 
     def hessian(self, x: Array) -> Matrix:
         scores = self.F @ x
-        weights = scipy.sparse.diags_array(scipy.special.expit(scores) * scipy.special.expit(-scores))
+        weights = scipy.sparse.diags_array(
+            scipy.special.expit(scores) * scipy.special.expit(-scores)
+        )
         ridge = self.ridge * scipy.sparse.eye_array(self.size)
         return matrices.add(matrices.gram(self.F, weights), ridge)
 

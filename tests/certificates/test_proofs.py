@@ -1,0 +1,130 @@
+"""The exact check, and saved certificates."""
+
+import json
+import pickle
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ctrlopt as co
+from ctrlopt import algorithms as alg
+from ctrlopt.certificates import verification
+from tests.algorithms.test_simulation_and_loops import own_primal_dual
+
+CASES = {
+    "primal-dual": (alg.PrimalDual(0.1, 9), [[0.5, 0, 0], [0, 2, 0]]),
+    "flow": (alg.PrimalDualFlow(9), None),
+    "momentum": (alg.Nesterov(0.1, 0.52), None),
+    "own": (own_primal_dual(), 2),
+}
+
+
+@pytest.fixture(scope="module", params=CASES)
+def certificate(request):
+    algorithm, T = CASES[request.param]
+    return co.certify(algorithm, m=1, L=10, T=T)
+
+
+def test_tampering_fails(certificate):
+    c, problems = certificate, certificate.problems
+    faster = c.rate - 2e-6 if c.algorithm.structure.discrete else c.rate * (1 + 1e-5)
+    assert c.verify()
+    for changes in (
+        {"rate": faster},
+        {"rate": np.nan},
+        {"constant": c.constant * 0.99},
+        {
+            "P": tuple(P + 0.05 * np.abs(P).max() * np.eye(P.shape[1])[::-1] for P in c.P),
+            "constant": 1e9,
+        },
+        {"P": tuple(-P for P in c.P)},
+        {"P": tuple(P / 2 for P in c.P), "multipliers": c.multipliers / 2},
+        {"P": c.P[:-1]},
+        {"multipliers": 2 * c.multipliers},
+        {"multipliers": -c.multipliers},
+        {"multipliers": c.multipliers + np.array([0, 1e-9]), "pole": None},
+        {"pole": 1e-3},
+        {"problems": replace(problems, L=10.1)},
+        {
+            "problems": replace(
+                problems, singular_values=(0.99 * problems.sigma[0], problems.sigma[1])
+            )
+        },
+    ):
+        if "singular" in str(changes) and not c.algorithm.structure.takes_T:
+            continue
+        tampered = replace(c, **changes)
+        assert not tampered.verify(), changes
+        assert (tampered.certified, tampered.outcome) == (False, "no proof found")
+
+
+def test_definiteness_is_decided_beyond_floating_point():
+    def matrix(corner):
+        return np.array([[Fraction(1, 3), 1], [1, 3 + corner]], dtype=object)
+
+    assert [verification.is_definite(matrix(Fraction(s, 10**40))) for s in (1, 0, -1)] == [
+        True,
+        False,
+        False,
+    ]
+
+
+def test_the_check_imports_nothing_of_the_search():
+    source = "".join(
+        (Path(verification.__file__).parent / f"{name}.py").read_text()
+        for name in ("verification", "normal_form")
+    )
+    assert not any(f"certificates.{name}" in source for name in ("sdp", "lmi", "search"))
+
+
+def test_no_float_enters_the_check(certificate, monkeypatch):
+    seen, original = set(), verification.is_definite
+    monkeypatch.setattr(
+        verification, "is_definite", lambda M: seen.update(map(type, M.flat)) or original(M)
+    )
+    assert certificate.verify()
+    assert {Fraction} <= seen <= {Fraction, int}
+
+
+def test_a_saved_certificate_is_verified_again(certificate, tmp_path):
+    path = tmp_path / "proof.json"
+    certificate.save(path)
+    for loaded in (co.load_certificate(path), pickle.loads(pickle.dumps(certificate))):
+        assert loaded.verify()
+        assert repr(loaded) == repr(certificate)
+    table = json.loads(path.read_text())
+    table["proof"]["rate"] *= 0.9 if certificate.algorithm.structure.discrete else 1.1
+    path.write_text(json.dumps(table))
+    assert (co.load_certificate(path).certified, co.load_certificate(path).rate) == (False, None)
+
+
+@pytest.mark.parametrize(
+    "file", sorted(Path(__file__).parent.glob("format_*/*.json")), ids=lambda path: path.stem
+)
+def test_every_released_format_still_verifies(file):
+    assert co.load_certificate(file).rate == json.loads(file.read_text())["proof"]["rate"]
+
+
+def test_the_lack_of_a_proof_is_saved_too(tmp_path):
+    co.certify(alg.GradientDescent(1), m=1, L=10).save(tmp_path / "none")
+    assert co.load_certificate(tmp_path / "none").outcome == "diverges on this instance"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format": 2}, "upgrade"),
+        ({"kind": "x"}, "not a certificate"),
+        ({"proof": {}}, "damaged"),
+        ({"algorithm": {"name": "x"}}, "damaged"),
+    ],
+)
+def test_a_bad_file_names_the_cause(changes, message, tmp_path):
+    path = tmp_path / "proof.json"
+    co.certify(alg.GradientDescent(0.1), m=1, L=10).save(path)
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+    with pytest.raises(co.InputError, match=message):
+        co.load_certificate(path)
