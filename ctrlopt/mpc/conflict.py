@@ -10,6 +10,8 @@ from ctrlopt.mpc.kernels.layout import INPUT_SIZE, Signals, Terms
 from ctrlopt.mpc.kernels.optimality import ROUNDING, TOLERANCE
 from ctrlopt.mpc.newton import NewtonSystem
 
+_FAR = 1e9  # times the problem's size
+
 
 class Conflict(NamedTuple):
     """A bound that no inputs meet at a step, given the bounds of the steps before it."""
@@ -60,6 +62,10 @@ def _relax(horizon: Horizon, steps: int) -> Horizon:
     keep = np.r_[:n, horizon.n : horizon.n + steps * horizon.width]
     terms = Terms(*(array[keep] for array in horizon.terms))
     terms.weight[:] = terms.center[:] = 0.0
+    # Rounding error in a dual, times a bound such as 1e20, would swamp the certificate. A proof
+    # that does without a bound also holds with it.
+    far = _FAR * _size(horizon) * terms.unit
+    terms.lower[terms.lower < -far], terms.upper[terms.upper > far] = -np.inf, np.inf
     outputs = (slice(None), slice(model.moves, None))
     penalty, unit = (array[n:].reshape(steps, -1) for array in (terms.penalty, terms.unit))
     penalty[outputs] = max(_size(horizon), 1e-100) / unit[outputs]
@@ -80,8 +86,20 @@ def _size(horizon: Horizon) -> float:
 
 
 def _prove(relaxed: Horizon) -> Conflict | None:
-    """Minimise the violation until none is left or the duals prove that some must be."""
-    interior = InteriorPoint(NewtonSystem(relaxed))
+    """Return a conflict within a relaxed problem's steps, or None."""
+    newton, gap = NewtonSystem(relaxed), 0.0
+    # The iterates crawl when they start with duals far smaller than the solution's, and those of
+    # a plant that runs away grow with it.
+    for _ in range(4):
+        interior = InteriorPoint(newton, gap)
+        if (conflict := _minimise_violation(relaxed, interior)) or not interior.progress > 1e-6:
+            return conflict
+        gap = 1e6 * interior.first_gap
+    return None
+
+
+def _minimise_violation(relaxed: Horizon, interior: InteriorPoint) -> Conflict | None:
+    """Iterate until no violation is left or the duals prove that some must be."""
     point, terms, moves = relaxed.point, relaxed.terms, relaxed.model.moves
     for _ in range(80):
         interior.step()

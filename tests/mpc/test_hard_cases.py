@@ -1,5 +1,6 @@
 """Kinds of problem on which MPC tools are known to fail."""
 
+import re
 import tracemalloc
 
 import control as ct
@@ -9,7 +10,7 @@ import scipy.linalg
 import scipy.optimize
 
 import ctrlopt as co
-from tests.mpc.oracle import Case, assert_optimal
+from tests.mpc.oracle import Case, assert_optimal, reference
 
 CART = ct.ss([[1, 0.1], [0, 1]], [[0.005], [0.1]], [[1, 0]], 0, 0.1)
 
@@ -194,3 +195,23 @@ def test_a_small_column_cache_changes_nothing(monkeypatch):
     monkeypatch.setattr("ctrlopt.mpc.condensed._LEAST_FREE", 20)
     response = co.SparseMPC(plant, 1, 0.1, 120, **options).simulate(x, 40, noise=0.03)
     np.testing.assert_allclose(response.inputs, expected.inputs, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::ctrlopt.SolverWarning")
+@pytest.mark.parametrize("seed", [0, 1, 8, 13])
+@pytest.mark.parametrize("no_bound", [np.inf, 1e20])
+def test_a_late_conflict_of_a_runaway_plant_is_proved_at_its_first_step(seed, no_bound):
+    rng = np.random.default_rng(seed)
+    A, B, x = rng.normal(size=(3, 3)), 0.03 * rng.normal(size=(3, 1)), rng.uniform(-0.6, 0.6, 3)
+    plant = ct.ss(1.2 * A / np.abs(np.linalg.eigvals(A)).max(), B, np.eye(3), 0, 1)
+
+    def case(horizon, far):
+        options = {"Q": 1, "R": 1, "Qf": 1, "horizon": horizon, "u_min": -1, "u_max": 1}
+        bounds = {"x_min": [-100, -far, -far], "x_max": [100, far, far]}
+        return Case(plant, options | bounds, {"x": x})
+
+    plan = case(60, no_bound).controller().solve(x)
+    assert plan.status == "infeasible"
+    step = int(re.search(r"at step (\d+)", plan.message)[1])
+    assert reference(case(step - 1, np.inf))[0] == "optimal"
+    assert reference(case(step, np.inf))[0] == "infeasible"
