@@ -70,6 +70,10 @@ def _compile(function: Callable[..., Any], argument_types: Sequence[Any]) -> Any
             dispatcher.enable_caching()
             dispatcher.compile(signature)
         if not dispatcher.signatures:
+            with contextlib.suppress(Exception):
+                dispatcher.recompile()  # empties the cache, which would otherwise stay damaged
+                dispatcher.compile(signature)
+        if not dispatcher.signatures:
             dispatcher = numba.njit(**_OPTIONS)(function)
             dispatcher.compile(signature)
     return dispatcher.overloads[signature]

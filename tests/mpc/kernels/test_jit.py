@@ -58,3 +58,21 @@ def test_an_unwritable_cache_is_no_error(failing, monkeypatch):
     jit.bind(staircase.build_stairs, terms, 3)()
     assert attempts
     assert terms.stairs[0, 1:4].tolist() == [-2, 0, 2]
+
+
+@pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
+def test_a_damaged_cache_is_written_again(damaged, tmp_path, monkeypatch):
+    terms = co.SparseMPC(co.plants.mass_spring(1, dt=1), 1, 1, 3, l1=2)._runner.horizon.terms
+    monkeypatch.setattr("numba.core.config.CACHE_DIR", str(tmp_path))
+
+    def compiles():
+        monkeypatch.setattr(jit, "_COMPILED", {})
+        with event.install_recorder("numba:compile") as recorder:
+            jit.bind(staircase.build_stairs, terms, 3)()
+        return bool(recorder.buffer)
+
+    assert compiles()
+    (file,) = tmp_path.rglob(damaged)
+    file.write_bytes(file.read_bytes()[:40])
+    assert compiles()
+    assert not compiles()
