@@ -1,6 +1,7 @@
 """``ctrlopt mpc`` and ``ctrlopt demo``."""
 
 import argparse
+import io
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -75,6 +76,8 @@ def _compare(design: DesignFile, stem: str, options: argparse.Namespace) -> int:
     except InfeasibleError as error:
         print(f"ctrlopt: no comparison with l1 = 0: {error}", file=sys.stderr)
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # the names may not fit the output's encoding
     print(
         f"{design.name}: {design.plant.nstates} states, {design.plant.ninputs} inputs, "
         f"horizon {design.options['horizon']}, {scenario['steps']} steps\n"

@@ -1,3 +1,4 @@
+import io
 import subprocess
 import sys
 from pathlib import Path
@@ -52,3 +53,11 @@ def test_a_failure_is_one_line_and_an_exit_code(capsys, content, extra, code, me
         Path("a.toml").write_text(content)
     assert main(["mpc", "a.toml", *extra]) == code
     assert message in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_a_name_that_the_output_cannot_encode_is_no_error(monkeypatch):
+    Path("cart.toml").write_text(TOML + 'name = "ℓ1 cart"\nsteps = 2', encoding="utf-8")
+    output = io.BytesIO()
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(output, "cp1252", write_through=True))
+    assert main(["mpc", "cart.toml"]) == 0
+    assert output.getvalue().startswith(b"?1 cart: ")
