@@ -61,6 +61,8 @@ class Stagewise:
         status = self._descend(interior, patient=False)
         if status == Status.INACCURATE and not suspect and (conflict := find_conflict(horizon)):
             return Status.INFEASIBLE, conflict
+        if status == Status.INACCURATE and point.totals[ITERATIONS] >= self.max_iter:
+            return Status.MAX_ITERATIONS, None
         if status == Status.INACCURATE:
             # The iterates crawl when they start with duals far smaller than the solution's.
             gap = max(1e6 * interior.first_gap, resting_cost)

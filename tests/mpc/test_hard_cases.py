@@ -215,3 +215,14 @@ def test_a_late_conflict_of_a_runaway_plant_is_proved_at_its_first_step(seed, no
     step = int(re.search(r"at step (\d+)", plan.message)[1])
     assert reference(case(step - 1, np.inf))[0] == "optimal"
     assert reference(case(step, np.inf))[0] == "infeasible"
+
+
+@pytest.mark.filterwarnings("ignore::ctrlopt.SolverWarning")
+def test_the_cap_may_fall_on_any_iteration():
+    plant, edge = unstable(0)
+    for cap in range(1, 40):
+        mpc = co.SparseMPC(plant, 1, 0.1, 50, Qf=1, l1=1, u_min=-1, u_max=1, max_iter=cap)
+        plan = mpc.solve(3 * edge)
+        assert plan.status in ("max_iterations", "solved")
+        assert plan.iterations <= cap
+        assert np.abs(plan.inputs).max() <= 1
