@@ -22,7 +22,7 @@ def _stages_to_shift(point: Point, nu: int, width: int) -> int:
         gain = 0
         for j in range(nu + width):
             i, step = (k * nu + j, nu) if j < nu else (n + k * width + j - nu, width)
-            gain += (piece[i] == earlier[i + step]) - (piece[i] == earlier[i])
+            gain += int(piece[i] == earlier[i + step]) - int(piece[i] == earlier[i])
             earlier[i] = piece[i]
         point.shift_score[k] = _MEMORY * point.shift_score[k] + gain + 1e-3
         total += point.shift_score[k]

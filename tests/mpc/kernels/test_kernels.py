@@ -1,10 +1,13 @@
 """Each kernel against NumPy: compiled where it has machine code of its own, else as plain Python."""
 
+import functools
+
 import numba
 import numpy as np
 import pytest
 import scipy.linalg
 
+import ctrlopt as co
 from ctrlopt.mpc.condensed import FreeSet, condense
 from ctrlopt.mpc.kernels import basis as updates
 from ctrlopt.mpc.kernels import columns, dense, optimality
@@ -180,3 +183,19 @@ def test_the_check_rejects_a_spoiled_solution(spoil):
             ]
         horizon.recurse()
     assert error() > 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_closed_loop_runs_as_plain_python_which_checks_indices(seed, path, monkeypatch):
+    start = np.random.default_rng(seed).uniform(-1, 1, 2)
+
+    def inputs():
+        options = {"l1": 0.2, "l1_du": 0.1, "u_max": 0.3, "du_min": -0.2, "x_max": 0.4, "soft": 5}
+        mpc = co.SparseMPC(co.plants.mass_spring(1, dt=0.5), 1, 0.1, 4, **options)
+        return mpc.simulate(start, 4).inputs
+
+    compiled = inputs()
+    for module in ("horizon", "condensed", "newton"):
+        monkeypatch.setattr(f"ctrlopt.mpc.{module}.bind", functools.partial)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(inputs(), compiled, atol=1e-9)
