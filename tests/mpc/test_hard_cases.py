@@ -226,3 +226,16 @@ def test_the_cap_may_fall_on_any_iteration():
         assert plan.status in ("max_iterations", "solved")
         assert plan.iterations <= cap
         assert np.abs(plan.inputs).max() <= 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("R", [0, 0.1])
+def test_a_loop_settles_where_an_input_is_at_its_bound(seed, R):
+    rng = np.random.default_rng(seed)
+    A, B, u_ref = rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), np.array([1.0, 0.5])
+    A *= 0.8 / np.abs(np.linalg.eigvals(A)).max()
+    x_ref = np.linalg.solve(np.eye(3) - A, B @ u_ref)
+    mpc = co.SparseMPC(ct.ss(A, B, np.eye(3), 0, 1), 1, R, 10, u_min=0, u_max=1)
+    response = mpc.simulate(x_ref + rng.normal(size=3), 170, x_ref, u_ref)
+    assert response.status == "solved"
+    np.testing.assert_allclose(response.states[:, -1], x_ref, atol=1e-10)

@@ -39,12 +39,15 @@ def measure_inputs(model: Model, terms: Terms, signals: Signals, point: Point, c
     nu, N, n = len(signals.u_prev), len(point.states) - 1, len(point.gradient)
     value, allowance, width = point.value, point.allowance, model.moves + len(model.C)
     inputs = _LEAST_SIZE
+    # Near a set-point, the slopes must be met on the scale of the errors and not of the signals,
+    # so the inputs may not be rounded to their kinks on any larger scale.
+    errors = sqrt(point.totals[COST]) if point.totals[COST] > 0 else inf
     for j in range(nu):
         # A signal's size is its largest so far: an unstable tail must not excuse the early steps.
         size = abs(signals.u_prev[j]) if model.moves else 0.0
         for k in range(N):
             size = max(size, abs(value[k * nu + j]) + abs(terms.center[k * nu + j]))
-            allowance[k * nu + j] = TOLERANCE * size
+            allowance[k * nu + j] = TOLERANCE * min(size, errors * terms.unit[j])
         inputs = min(max(inputs, size / terms.unit[j]), cap)
     for i in range(n):
         allowance[i] += 100 * ROUNDING * inputs * terms.unit[i]
