@@ -1,5 +1,6 @@
 """Kinds of problem on which MPC tools are known to fail."""
 
+import re
 import tracemalloc
 
 import control as ct
@@ -9,7 +10,7 @@ import scipy.linalg
 import scipy.optimize
 
 import ctrlopt as co
-from tests.mpc.oracle import Case, assert_optimal
+from tests.mpc.oracle import Case, assert_optimal, reference
 
 CART = ct.ss([[1, 0.1], [0, 1]], [[0.005], [0.1]], [[1, 0]], 0, 0.1)
 
@@ -194,3 +195,47 @@ def test_a_small_column_cache_changes_nothing(monkeypatch):
     monkeypatch.setattr("ctrlopt.mpc.condensed._LEAST_FREE", 20)
     response = co.SparseMPC(plant, 1, 0.1, 120, **options).simulate(x, 40, noise=0.03)
     np.testing.assert_allclose(response.inputs, expected.inputs, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::ctrlopt.SolverWarning")
+@pytest.mark.parametrize("seed", [0, 1, 8, 13])
+@pytest.mark.parametrize("no_bound", [np.inf, 1e20])
+def test_a_late_conflict_of_a_runaway_plant_is_proved_at_its_first_step(seed, no_bound):
+    rng = np.random.default_rng(seed)
+    A, B, x = rng.normal(size=(3, 3)), 0.03 * rng.normal(size=(3, 1)), rng.uniform(-0.6, 0.6, 3)
+    plant = ct.ss(1.2 * A / np.abs(np.linalg.eigvals(A)).max(), B, np.eye(3), 0, 1)
+
+    def case(horizon, far):
+        options = {"Q": 1, "R": 1, "Qf": 1, "horizon": horizon, "u_min": -1, "u_max": 1}
+        bounds = {"x_min": [-100, -far, -far], "x_max": [100, far, far]}
+        return Case(plant, options | bounds, {"x": x})
+
+    plan = case(60, no_bound).controller().solve(x)
+    assert plan.status == "infeasible"
+    step = int(re.search(r"at step (\d+)", plan.message)[1])
+    assert reference(case(step - 1, np.inf))[0] == "optimal"
+    assert reference(case(step, np.inf))[0] == "infeasible"
+
+
+@pytest.mark.filterwarnings("ignore::ctrlopt.SolverWarning")
+def test_the_cap_may_fall_on_any_iteration():
+    plant, edge = unstable(0)
+    for cap in range(1, 40):
+        mpc = co.SparseMPC(plant, 1, 0.1, 50, Qf=1, l1=1, u_min=-1, u_max=1, max_iter=cap)
+        plan = mpc.solve(3 * edge)
+        assert plan.status in ("max_iterations", "solved")
+        assert plan.iterations <= cap
+        assert np.abs(plan.inputs).max() <= 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("R", [0, 0.1])
+def test_a_loop_settles_where_an_input_is_at_its_bound(seed, R):
+    rng = np.random.default_rng(seed)
+    A, B, u_ref = rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), np.array([1.0, 0.5])
+    A *= 0.8 / np.abs(np.linalg.eigvals(A)).max()
+    x_ref = np.linalg.solve(np.eye(3) - A, B @ u_ref)
+    mpc = co.SparseMPC(ct.ss(A, B, np.eye(3), 0, 1), 1, R, 10, u_min=0, u_max=1)
+    response = mpc.simulate(x_ref + rng.normal(size=3), 170, x_ref, u_ref)
+    assert response.status == "solved"
+    np.testing.assert_allclose(response.states[:, -1], x_ref, atol=1e-10)
