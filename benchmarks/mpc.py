@@ -1,6 +1,6 @@
 """Time the public call mpc(x) beside DAQP, PIQP and OSQP on the same disturbed closed loops.
 
-    python benchmarks/mpc.py [published] [chains] [long] [--only TEXT]
+    python benchmarks/mpc.py [published] [chains] [long] [compile] [--only TEXT]
 
 Each solver replays one recorded sequence of states, several times from a fresh set-up. A step's
 time is its least over the replays, which removes the machine's noise but no solver's own spikes.
@@ -13,7 +13,9 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 import argparse
 import gc
+import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -196,9 +198,26 @@ def long_horizons():
             )
 
 
+def compilation():
+    """Time the first controller in a new process, with an empty cache and then a full one."""
+    code = (
+        "import time, ctrlopt as co; plant = co.plants.mass_spring(1, dt=1); start = time.time(); "
+        "co.SparseMPC(plant, 1, 1, 5); print(f'{time.time() - start:.1f} s')"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        for state in ("empty", "full"):
+            print(f"first controller, {state} cache: ", end="", flush=True)
+            subprocess.run(
+                [sys.executable, "-c", code],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                stderr=subprocess.DEVNULL,
+                check=True,
+            )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("groups", nargs="*", default=["published", "chains", "long"])
+    parser.add_argument("groups", nargs="*", default=["published", "chains", "long", "compile"])
     parser.add_argument("--only", default="", help="run the problems whose name holds this text")
     options = parser.parse_args()
     if "published" in options.groups:
@@ -215,6 +234,8 @@ def main():
         summarise("mass chains", (loop for loop in loops if options.only in loop.name))
     if "long" in options.groups:
         long_horizons()
+    if "compile" in options.groups:
+        compilation()
 
 
 if __name__ == "__main__":

@@ -84,9 +84,9 @@ class LMI:
         falls = [-(M + np.swapaxes(M, 2, 3)) / 2 for M in np.array(sums)]
 
         ends, true = [self._units(case, r) / np.sqrt(r) for r in map(float, case.r)], len(case.kept)
-        # A derivative is measured over the flow's own shortest time.
+        # P changes only as fast as the states do.
         speeds = np.abs(E[0, :true]) @ ends[0] / ends[0][:true]
-        pace = 1.0 if self.structure.discrete else speeds.max() or 1.0
+        pace = min(speeds.max() or 1.0, 1.0 if self.structure.discrete else np.inf)
         blocks = [Block(P[:, end], 0 * P[:, end], units[:n]) for end, units in enumerate(ends)]
         for i, t in reversed(list(enumerate(np.linspace(0, 1, length)))):
             scale = ends[0] ** (1 - t) * ends[-1] ** t / np.sqrt(pace * comb(length - 1, i))

@@ -30,9 +30,19 @@ class Solution(NamedTuple):
 
 
 def solve_sdp(
-    c: Array, F0: Array, F: Array, *, relative: float = 1e-8, absolute: float = 1e-9
+    c: Array,
+    F0: Array,
+    F: Array,
+    *,
+    relative: float = 1e-8,
+    absolute: float = 1e-9,
+    radius: float = 1.0,
 ) -> Solution:
-    """Solve to a gap and residuals within `absolute` or `relative` times the objective."""
+    """Solve to a gap and residuals within `absolute` or `relative` times the objective.
+
+    A positive minimum is trusted only if the dual residual could not undo it at an x whose
+    Σ x_i F_i has the norm `radius`.
+    """
     size = len(F0)
     # Orthonormal variables remove both their scale and any dependence among them.
     flat = F.reshape(len(F), -1)
@@ -41,16 +51,20 @@ def solve_sdp(
     U, values, Vt = np.linalg.svd(flat / norms[:, None], full_matrices=False)
     rank = int((values > 1e-14 * values[0]).sum())
     back = U[:, :rank] / values[:rank] / norms[:, None]
-    status, x, Z = _embedding(c @ back, F0, Vt[:rank].reshape(rank, size, size), relative, absolute)
+    status, x, Z = _embedding(
+        c @ back, F0, Vt[:rank].reshape(rank, size, size), relative, absolute, radius
+    )
     unseen = c / norms - U[:, :rank] @ (U[:, :rank].T @ (c / norms))
     if status == Status.SOLVED and np.linalg.norm(unseen) > 1e-6 * np.linalg.norm(c / norms):
         return Solution(Status.UNBOUNDED, -unseen / norms, Z)
     return Solution(status, back @ x, Z)
 
 
-def _embedding(c: Array, F0: Array, F: Array, relative: float, absolute: float) -> Solution:
+def _embedding(
+    c: Array, F0: Array, F: Array, relative: float, absolute: float, radius: float
+) -> Solution:
     size, flat, h = len(F0), F.reshape(len(F), -1), F0.ravel()
-    data = np.concatenate([F, F0[np.newaxis]])
+    data = np.concatenate([F, [F0, F0]])  # the last is overwritten with the residual
     h_size, c_size = max(_norm(h), 1.0), max(_norm(c), 1.0)
     # The slack is S = V·diag(scaled)·V' and the dual Z = W'·diag(scaled)·W, with W the inverse of V.
     x, tau, kappa, scaled, V, W = (
@@ -72,9 +86,8 @@ def _embedding(c: Array, F0: Array, F: Array, relative: float, absolute: float) 
             abs(cost) / tau,
             max(float(scaled.dot(scaled)) / tau, abs(cost - bound)) / tau,
         )
-        if residual <= max(absolute, relative * min(objective, 1.0)) and gap <= max(
-            absolute, relative * objective
-        ):
+        allowed = relative * min(objective, 1.0) / (radius if cost > 0 else 1.0)
+        if residual <= max(absolute, allowed) and gap <= max(absolute, relative * objective):
             return Solution(Status.SOLVED, x / tau, Z / tau)
         if tau < kappa and _norm(pulled) * h_size < _CERTIFICATE * bound:
             return Solution(Status.INFEASIBLE, x, Z / bound)
@@ -83,6 +96,7 @@ def _embedding(c: Array, F0: Array, F: Array, relative: float, absolute: float) 
         if max(residual, gap) < least:
             best, least = (x, Z, tau), max(residual, gap)
 
+        data[-1] = (excess - tau * h).reshape(size, size)
         newton = _Newton(c, (W @ data @ W.T).reshape(len(data), -1), x, tau, kappa, scaled)
         dx, dtau, dkappa, dS, dZ, length = newton.step(dual_residual, kappa + cost - bound)
         (S_root, S_fault), (Z_root, Z_fault) = (
@@ -116,11 +130,15 @@ class _Newton:
     def __init__(
         self, c: Array, data: Array, x: Array, tau: float, kappa: float, scaled: Array
     ) -> None:
-        self.tau, self.kappa, self.scaled, self.h = tau, kappa, scaled, data[-1]
+        self.tau, self.kappa, self.scaled, self.h = tau, kappa, scaled, data[-2]
         self.point, self.relative = np.diag(scaled), (scaled * scaled[:, np.newaxis]) ** -0.5
-        packed, reflections = lapack.dgeqrf(data[:-1].T)[:2]
+        packed, reflections = lapack.dgeqrf(data[:-2].T)[:2]
         self.Q, self.R = lapack.dorgqr(packed, reflections)[0], np.asfortranarray(packed[: len(c)])
-        self.residual = self.point.ravel() - x.dot(data[:-1]) - tau * self.h
+        self.residual = data[-1]
+        # Near a solution the scaled F₀ is huge and cancels against x. Measuring dx from x·dτ/τ
+        # replaces it with the slack, which is small.
+        self.centre = x / tau if tau > kappa else 0 * x
+        self.h = (self.point.ravel() - self.residual) / tau if tau > kappa else self.h
         self.c = lapack.dtrtrs(self.R, c, trans=1)[0]
         # How R·dx, dZ and the gap change with dτ.
         self.u_slope = -self.c - self.h.dot(self.Q)
@@ -133,6 +151,7 @@ class _Newton:
         """Return dx, dτ, dκ, dS, dZ and the length to go."""
         tau, kappa, scaled, size = self.tau, self.kappa, self.scaled, len(self.scaled)
         dual = lapack.dtrtrs(self.R, dual_residual, trans=1)[0]
+        gap_residual -= self.centre.dot(dual_residual)
 
         def direction(
             share: float, target: Array, product: float
@@ -159,7 +178,14 @@ class _Newton:
         u, dtau, dkappa, dZ = direction(1 - centring, target, aim - tau * kappa - dtau * dkappa)
         dS = target - dZ
         shrink = -min(self._spectrum(dS)[0], self._spectrum(dZ)[0], dtau / tau, dkappa / kappa)
-        return lapack.dtrtrs(self.R, u)[0], dtau, dkappa, dS, dZ, 1 / max(shrink / 0.98, 1.0)
+        return (
+            lapack.dtrtrs(self.R, u)[0] + dtau * self.centre,
+            dtau,
+            dkappa,
+            dS,
+            dZ,
+            1 / max(shrink / 0.98, 1.0),
+        )
 
     def _spectrum(self, step: Array) -> Array:
         """Return the eigenvalues of a step, relative to the point."""

@@ -45,13 +45,15 @@ class Search:
         delta = decay * (2 - decay) if self.discrete else 2 * decay
         return [block.fixed + delta * block.slope for block in self.lmi.blocks]
 
-    def attempt(self, decay: float) -> tuple[bool, float]:
+    def attempt(self, decay: float, *, last_chance: bool = False) -> tuple[bool, float]:
         """Return whether a solution was found at this decay, and an estimate of the best decay."""
         decay, whitening = self.rate(self.rate(decay)), self.whitening
         blocks = self._blocks(decay)
+        # Under a poor scaling a solution may lie far out, where its pull on the margin is faint.
+        radius, faint = (1e3 * _LARGEST, 1e-3) if last_chance else (1.0, 0.05)
         for _ in range(6):
             F = _join(whitening, blocks)
-            x, Z, cramped = _widest_margin(F, self.lmi.free)
+            x, Z, cramped = _widest_margin(F, self.lmi.free, radius)
             values = [
                 W @ np.tensordot(x, block, 1) @ W.T
                 for W, block in zip(whitening, blocks, strict=True)
@@ -62,7 +64,7 @@ class Search:
             )
             pull *= 2 * (1 - decay if self.discrete else 1)
             estimate = decay - margin / pull if pull < 0 else np.nan
-            if (margin < -_UNDECIDED and cramped < -0.05 * margin) or not np.isfinite(margin):
+            if (margin < -_UNDECIDED and cramped < -faint * margin) or not np.isfinite(margin):
                 break
             shift = 0.0 if margin > 1e-12 else 2 * abs(margin) + 1e-11
             try:
@@ -93,7 +95,7 @@ class Search:
         ]
         high = ceiling
         for low in starts:
-            feasible, estimate = self.attempt(low)
+            feasible, estimate = self.attempt(low, last_chance=low == starts[-1])
             if feasible:
                 break
             high = low
@@ -206,7 +208,7 @@ def _join(whitening: list[Array], blocks: list[Array]) -> Array:
     return (joined + joined.swapaxes(1, 2)) / 2
 
 
-def _widest_margin(F: Array, multipliers: int) -> tuple[Array, Array, float]:
+def _widest_margin(F: Array, multipliers: int, radius: float) -> tuple[Array, Array, float]:
     """Maximise t with Σ x_k F_k ⪰ tI.
 
     The LMI is homogeneous, so the multipliers, the last diagonal entries, get a mean of one, and
@@ -221,7 +223,7 @@ def _widest_margin(F: Array, multipliers: int) -> tuple[Array, Array, float]:
     # The first multiplier follows from the mean.
     F0 = bordered[0] / weights[0]
     rest = bordered[1:] - np.r_[weights[1:], 0.0][:, None, None] * F0
-    _, y, Z = solve_sdp(-np.eye(count)[-1], F0, rest, relative=0.05, absolute=1e-13)
+    _, y, Z = solve_sdp(-np.eye(count)[-1], F0, rest, relative=0.05, absolute=1e-13, radius=radius)
     return (
         np.r_[(1 - weights[1:] @ y[:-1]) / weights[0], y[:-1]],
         Z[:size, :size],

@@ -1,10 +1,12 @@
 """The sparse MPC controller."""
 
+import inspect
 from typing import Any
 
 import control as ct
 from numpy.typing import ArrayLike
 
+from ctrlopt.errors import InputError
 from ctrlopt.mpc.composite import as_problem
 from ctrlopt.mpc.design import Design, make_design
 from ctrlopt.mpc.iosystem import as_iosystem
@@ -255,6 +257,10 @@ class SparseMPC:
             The weights to try; by default zero and twelve more up to ``l1_max(x0)``. Where `l1`
             differs between inputs, its proportions are kept and its largest entry is the weight.
         """
+        if unknown := scenario.keys() - inspect.signature(self.simulate).parameters.keys():
+            raise InputError(
+                f"sweep_l1 takes the keywords of simulate, and {unknown.pop()!r} is not one"
+            )
         sweep = sweep_l1(self._design, make_scenario(self._design, x0, steps, **scenario), weights)
         for weight, status in zip(sweep.weights, sweep.statuses, strict=True):
             warn_status(status, f"in the run with l1 = {weight:g}; simulate it to see the cause")

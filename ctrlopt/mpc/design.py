@@ -1,6 +1,5 @@
 """A controller's arguments, checked and brought to one form."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from ctrlopt.errors import InputError
 from ctrlopt.mpc.terminal import riccati_weight
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_signal, as_weight
+from ctrlopt.problem.runs import require_memory
 from ctrlopt.problem.systems import Plant
 
 
@@ -84,22 +84,11 @@ def make_design(
             )
     rows = nu * design.has_moves + design.bounded("x").size + design.bounded("y").size
     width = nx + nu + nu * design.has_moves
-    require_memory("horizon", N, 8 * (width**2 + 12 * width + 300 * (nu + rows) + 3 * nx * nu))
+    advice = ", with a longer sample time if it must cover the same span"
+    require_memory(
+        "horizon", N, 8 * (width**2 + 12 * width + 300 * (nu + rows) + 3 * nx * nu), advice
+    )
     return design
-
-
-def require_memory(name: str, count: int, bytes_each: int) -> None:
-    """Refuse a number of steps that would take more than half of the machine's memory."""
-    try:
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-    except (AttributeError, ValueError, OSError):
-        limit = 8 * 2**30
-    if count * bytes_each > limit:
-        raise InputError(
-            f"{name} = {count:,} needs about {count * bytes_each // 2**30:,} GiB, more than half of "
-            f"this machine's memory; keep {name} below {limit // bytes_each:,}, with a longer "
-            "sample time if it must cover the same span"
-        )
 
 
 def discrete_plant(name: str, plant: Any) -> Plant:

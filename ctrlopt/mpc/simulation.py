@@ -8,11 +8,12 @@ import control as ct
 import numpy as np
 
 from ctrlopt.errors import InfeasibleError, InputError
-from ctrlopt.mpc.design import Design, discrete_plant, require_memory
+from ctrlopt.mpc.design import Design, discrete_plant
 from ctrlopt.mpc.plan import Plan
 from ctrlopt.mpc.response import MPCResponse
 from ctrlopt.mpc.runner import Runner, as_input, preview
-from ctrlopt.problem.arrays import Array, as_array, as_count, as_signal, as_vector
+from ctrlopt.problem.arrays import Array, as_count, as_vector
+from ctrlopt.problem.runs import draw_noise, random_source, require_memory
 from ctrlopt.problem.status import Status
 from ctrlopt.problem.systems import Plant
 from ctrlopt.progress import progress
@@ -68,10 +69,7 @@ def make_scenario(
     steps = as_count("steps", steps)
     require_memory("steps", steps, 8 * (10 * nx + 6 * nu + 8))
     span = steps + design.horizon + 1
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number or a Generator; got {seed!r}") from None
+    rng = random_source(seed)
     return Scenario(
         plant=design.plant if plant is None else _true_plant(plant, design.plant),
         x0=as_vector("x0", x0, nx),
@@ -80,8 +78,8 @@ def make_scenario(
         x_ref=preview("x_ref", x_ref, nx, span),
         u_ref=preview("u_ref", u_ref, nu, span),
         disturbance=preview("disturbance", disturbance, nx, span),
-        noise=_noise("noise", noise, nx, steps, rng),
-        measurement_noise=_noise("measurement_noise", measurement_noise, nx, steps, rng),
+        noise=draw_noise("noise", noise, nx, steps, rng),
+        measurement_noise=draw_noise("measurement_noise", measurement_noise, nx, steps, rng),
     )
 
 
@@ -98,22 +96,6 @@ def _true_plant(plant: Any, model: Plant) -> Plant | ct.NonlinearIOSystem:
     ):
         raise InputError(f"plant must have the model's sample time, {model.dt}; it has {plant.dt}")
     return plant
-
-
-def _noise(name: str, value: Any, size: int, steps: int, rng: np.random.Generator) -> Array:
-    samples = steps + 1
-    if value is None:
-        return np.zeros((samples, size))
-    array = as_array(name, value)
-    if array.ndim == 2 and array.shape[0] == size and array.shape[1] >= steps:
-        return np.vstack([array.T, np.zeros(size)])[:samples]
-    deviation = as_signal(name, array, size)
-    if deviation.shape[1] > 1 or deviation.min() < 0:
-        raise InputError(
-            f"{name} must be standard deviations, which are not negative, or a ({size}, {steps}) "
-            f"array of samples; got shape {array.shape} with least entry {array.min():g}"
-        )
-    return rng.standard_normal((samples, size)) * deviation.T
 
 
 def run(design: Design, scenario: Scenario) -> MPCResponse:

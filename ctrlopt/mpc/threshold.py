@@ -49,7 +49,7 @@ def l1_max(design: Design, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturba
 
     at_lower, at_upper = value <= terms.lower + play, value >= terms.upper - play
     pulls = np.r_[point.gradient[~at_lower[:n]], -point.gradient[~at_upper[:n]]]
-    high = float(pulls.max(initial=0.0)) * (1 + 1e-12)  # rounding must not leave it too small
+    high = abs(float(pulls.max(initial=0.0))) * (1 + 1e-12)  # rounding must not leave it too small
     if not np.isfinite(high):
         return np.inf
     kinked = ((at_lower | at_upper) & ~above & ~below) | ((terms.weight > 0) & (value == 0))

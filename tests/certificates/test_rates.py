@@ -130,7 +130,7 @@ def test_a_divergent_method_comes_with_its_instance(algorithm, L, T):
     with pytest.warns(co.SolverWarning, match="diverged"):
         states = co.simulate(algorithm, certificate.worst_instance, 20_000).x
     moves = np.linalg.norm(np.diff(states), axis=0)
-    assert (moves[-1] / moves[-101]) ** 0.01 == pytest.approx(certificate.lower_bound, rel=1e-2)
+    assert (moves[-1] / moves[-41]) ** (1 / 40) == pytest.approx(certificate.lower_bound, rel=1e-2)
 
 
 def test_polyaks_method_has_no_proof_because_it_can_cycle():

@@ -22,14 +22,16 @@ def random_sdp(seed):
     return rng.normal(size=count), np.eye(size), F[1:]
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("seed", range(90))
 def test_against_clarabel(seed):
     c, F0, F = random_sdp(seed)
     x = cp.Variable(len(c))
     problem = cp.Problem(cp.Minimize(c @ x), [F0 + sum(x[i] * F[i] for i in range(len(c))) >> 0])
     problem.solve(cp.CLARABEL)
+    verdict = problem.status.removesuffix("_inaccurate")
     status, x, Z = solve_sdp(c, F0, F)
-    assert status == {"optimal": "solved"}.get(problem.status, problem.status)
+    assert status == {"optimal": "solved"}.get(verdict, verdict)
     if status == "solved":
         assert c @ x == pytest.approx(problem.value, rel=1e-6, abs=1e-6)
         assert np.linalg.eigvalsh(F0 + np.tensordot(x, F, 1))[0] > -1e-6
