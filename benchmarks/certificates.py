@@ -96,7 +96,8 @@ def main():
         ratios += [other_fast / fast] if answered else []
         ratio = f"{ratios[-1]:7.1f}" if answered else "      -"
         print(
-            f"{name:<26}{L:>6}{rate:11.6f}{other_rate:11.6f}{1e3 * fast:7.1f}{1e3 * other_fast:10.0f}{ratio}"
+            f"{name:<26}{L:>6}{rate:11.6f}{other_rate:11.6f}"
+            f"{1e3 * fast:7.1f}{1e3 * other_fast:10.0f}{ratio}"
         )
     print(
         f"\n{np.exp(np.log(ratios).mean()):.1f} times faster (geometric mean), least {min(ratios):.1f}"

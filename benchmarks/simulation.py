@@ -84,7 +84,8 @@ def main():
             np.testing.assert_allclose(response.x.T, history, atol=1e-10)
             name = f"{type(algorithm).__name__}, {kind} f"
             print(
-                f"{name:<30}{1e6 * ours / STEPS:7.1f} us a step, {ours / theirs:.2f} times the hand-written loop"
+                f"{name:<30}{1e6 * ours / STEPS:7.1f} us a step, "
+                f"{ours / theirs:.2f} times the hand-written loop"
             )
 
 

@@ -45,7 +45,9 @@ class Algorithm(ABC):
     @property
     def title(self) -> str:
         """The name with rounded parameters."""
-        values = dataclasses.asdict(self) if dataclasses.is_dataclass(self) else {}
+        values: dict[str, float] = (
+            dataclasses.asdict(self) if dataclasses.is_dataclass(self) else {}
+        )
         return f"{type(self).__name__}({', '.join(f'{k}={v:.6g}' for k, v in values.items())})"
 
 
@@ -74,7 +76,8 @@ def require_fit(algorithm: Algorithm, problem: Any) -> None:
         raise InputError(f"problem must be a ctrlopt.Problem; got {type(problem).__name__}")
     if problem.h is not None:
         raise InputError(
-            f"{algorithm.title} has no block for the constraint h; write Ax = b as g = Box(b, b) with T = A"
+            f"{algorithm.title} has no block for the constraint h; "
+            "write Ax = b as g = Box(b, b) with T = A"
         )
     if problem.g is not None and not algorithm.structure.takes_g:
         raise InputError(

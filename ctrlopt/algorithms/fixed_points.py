@@ -83,7 +83,9 @@ def fixed_point_fault(structure: Structure) -> str | None:
                 "prox differ from the step that multiplies the gradient?)"
             )
         if not _forces_optimality(structure, sigma):
-            return "it has fixed points that are not optimal, since being at rest does not force ∇f + T'∂g to vanish"
+            return (
+                "it has fixed points that are not optimal: rest does not force ∇f + T'∂g to vanish"
+            )
     return None
 
 

@@ -80,6 +80,11 @@ class Structure:
         """Whether any block looks at g."""
         return any(block.of == "g" for block in self.blocks)
 
+    @property
+    def is_split(self) -> bool:
+        """Whether the loop sees f only through z ↦ min{f(x) : Tx = z}, as ADMM does."""
+        return any(isinstance(block, AugmentedMinimum) for block in self.blocks)
+
     @cached_property
     def dual_signals(self) -> NDArray[np.bool_]:
         """Which states and block outputs are like z."""

@@ -13,7 +13,6 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ctrlopt.algorithms.blocks import AugmentedMinimum
 from ctrlopt.algorithms.fixed_points import slope_form
 from ctrlopt.algorithms.structure import Structure
 from ctrlopt.certificates.problem_class import ProblemClass
@@ -43,7 +42,8 @@ class FrequencyTest:
     gains: dict[str, Array]
 
     def __repr__(self) -> str:
-        return f"<FrequencyTest at rate {self.rate:.7g}: {'passed' if self.passed else 'failed'}, peak gain {self.peak:.10g}>"
+        verdict = "passed" if self.passed else "failed"
+        return f"<FrequencyTest at rate {self.rate:.7g}: {verdict}, peak gain {self.peak:.10g}>"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the gain against frequency, under its limit of one; return the axes."""
@@ -72,7 +72,7 @@ def _scattering(
 
     def widen(row: Array) -> Array:
         """Reorder a row onto the states, the filters' states and the slopes."""
-        return np.r_[row[states], np.zeros(count), row[structure.states + blocks]]
+        return np.concatenate([row[states], np.zeros(count), row[structure.states + blocks]])
 
     dynamics, a_rows, b_rows = [widen(row) for row in change[states]], [], []
     for place, j in enumerate(blocks):
@@ -114,7 +114,7 @@ def frequency_test(
     """Run the test at a rate, with the given multipliers."""
     (low, high), m, L = problems.sigma, problems.m, problems.L
     directions = {f"σ = {sigma:.4g}": sigma for sigma in (low, high)}
-    if any(isinstance(block, AugmentedMinimum) for block in structure.blocks):
+    if structure.is_split:
         directions, m, L = {"z = Tx": 1.0}, m / high**2, L / low**2
     elif problems.wide:
         directions["null space"] = 0.0

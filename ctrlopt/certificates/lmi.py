@@ -7,7 +7,7 @@ import numpy as np
 
 from ctrlopt.algorithms.fixed_points import resting_state
 from ctrlopt.algorithms.structure import Structure
-from ctrlopt.certificates.normal_form import Case, is_split, normal_form
+from ctrlopt.certificates.normal_form import Case, normal_form
 from ctrlopt.certificates.problem_class import ProblemClass
 from ctrlopt.problem.arrays import Array
 
@@ -97,7 +97,7 @@ class LMI:
         """Return each variable's size when x is off by one, so that the user's units drop out."""
         structure, sigma = self.structure, np.sqrt(r)
         slope = np.sqrt(self.problems.m * self.problems.L)
-        if is_split(structure):
+        if structure.is_split:
             slope /= self.problems.sigma[0] * self.problems.sigma[1]
         optima = [(1.0, 0.0), (0.0, slope / sigma)][: 1 + structure.takes_g]
         rests = [resting_state(structure, sigma, x, y) for x, y in optima]

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctrlopt.algorithms.blocks import AugmentedMinimum
 from ctrlopt.algorithms.structure import Exact, Structure, signals
 from ctrlopt.certificates.problem_class import ProblemClass
 
@@ -41,17 +40,12 @@ class Case(NamedTuple):
     r: tuple[Fraction, ...]  # at each end
 
 
-def is_split(structure: Structure) -> bool:
-    """Return whether the loop sees f only through z ↦ min{f(x) : Tx = z}, as ADMM does."""
-    return any(isinstance(block, AugmentedMinimum) for block in structure.blocks)
-
-
 def normal_form(structure: Structure, problems: ProblemClass, pole: float | None) -> list[Case]:
     """Return the cases. `pole` is that of the Zames–Falb filters, or None for no filters."""
     m, L = Fraction(problems.m), Fraction(problems.L)
     low, high = (Fraction(sigma) ** 2 for sigma in problems.sigma)
     everything = np.ones(len(structure.dual_signals), dtype=bool)
-    if is_split(structure):
+    if structure.is_split:
         return [_case(structure, everything, m / high, L / low, (Fraction(1),), pole)]
     cases = [_case(structure, everything, m, L, (low,) if low == high else (low, high), pole)]
     if problems.wide:
@@ -80,7 +74,7 @@ def _case(
         return np.roll(polynomial, 1, axis=0)
 
     def combine(row: int) -> Exact:
-        total = variables[0] * 0
+        total: Exact = variables[0] * 0
         for i, signal in known.items():
             if coefficient := structure.rows[row, i]:
                 gains_r = structure.dual_rows[row] and not structure.dual_signals[i]
@@ -112,7 +106,7 @@ def _case(
     return Case(_on_range(change, r), [pairs[j] for j in blocks], norm, kept, r)
 
 
-def _scaled(factor: Fraction, array: Exact) -> Exact:
+def _scaled(factor: Any, array: Exact) -> Exact:
     """Multiply, leaving zeros as integers, on which arithmetic is many times faster."""
     return np.asarray(np.multiply(factor, array, out=np.zeros_like(array), where=array != 0))
 

@@ -38,7 +38,8 @@ class RateMap:
 
     def __repr__(self) -> str:
         proved = np.isfinite(self.rates).sum()
-        return f"<RateMap over {' and '.join(self.parameters)}: {proved} of {self.rates.size} points proved>"
+        names = " and ".join(self.parameters)
+        return f"<RateMap over {names}: {proved} of {self.rates.size} points proved>"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a curve for one parameter or a map for two; return the axes."""

@@ -1,6 +1,7 @@
 """A small dense solver for semidefinite programs.
 
-    minimise c'x  subject to  F₀ + Σ x_i F_i ⪰ 0        maximise −⟨F₀, Z⟩  subject to  ⟨F_i, Z⟩ = c_i, Z ⪰ 0
+    minimise c'x  subject to  F₀ + Σ x_i F_i ⪰ 0
+    maximise −⟨F₀, Z⟩  subject to  ⟨F_i, Z⟩ = c_i, Z ⪰ 0
 
 It is a primal-dual interior-point method on the homogeneous self-dual embedding, with
 Nesterov–Todd scaling and Mehrotra's corrector, as set out by Vandenberghe in "The CVXOPT linear and

@@ -16,6 +16,7 @@ from ctrlopt.certificates.sdp import solve_sdp
 from ctrlopt.problem.arrays import Array
 
 _LARGEST = 1e3  # of the blocks' mean eigenvalue, with the multipliers' at one
+_HOPELESS = 1e12  # a squared constant that no tightening would make useful
 _SMALL = 1e-6
 _UNDECIDED = 1e-8  # a margin so small may be an effect of the scaling
 
@@ -166,7 +167,7 @@ class Search:
     def _tightened(self, decay: float, x: Array) -> list[Array]:
         """Return solutions with nearly the least constant, if that is worth another solve."""
         least, most = self._extremes(x)
-        if not 0 < 1.2 * least < most < np.inf:
+        if not 0 < 1.2 * least < most < _HOPELESS * least:
             return []
         start = np.r_[2 * x / least, 4 * most / least]
         linear = [np.concatenate([block, 0 * block[:1]]) for block in self._blocks(decay)]

@@ -17,7 +17,7 @@ from ctrlopt.certificates.certify import certify_class
 from ctrlopt.certificates.problem_class import ProblemClass, make_class
 from ctrlopt.certificates.worst_case import worst_instance
 from ctrlopt.errors import InputError
-from ctrlopt.problem.arrays import Array, as_array
+from ctrlopt.problem.arrays import Array, as_array, as_scalar
 from ctrlopt.problem.problem import Problem
 
 Factory = Callable[..., Algorithm]
@@ -94,7 +94,8 @@ class Family:
         m, L, (low, high) = self.problems.m, self.problems.L, self.problems.sigma
         proximal = self.factory in (catalogue.DouglasRachford, catalogue.ChambollePock)
         mu = self.fixed.get("mu", L)
-        smallest = 1 / max(L, mu, high**2 / mu) if np.isscalar(mu) and mu > 0 else 1 / L  # type: ignore[operator]
+        mu = as_scalar("mu", mu, positive=True) if np.ndim(mu) == 0 else L
+        smallest = 1 / max(L, mu, high**2 / mu)
         natural = {
             "step": Axis(1e-3 * smallest, (1e3 if proximal else 10) / sqrt(m * L)),
             "mu": Axis(1e-2 * min(m, low), 1e2 * max(L, high)),
@@ -149,13 +150,10 @@ def _simplex(
 ) -> Array:
     corners = np.vstack([start, start + size * np.diag(np.where(start > 0.5, -1.0, 1.0))])
     options = {"initial_simplex": corners, "xatol": tolerance, "fatol": np.inf, "maxfev": budget}
-    return np.clip(
-        scipy.optimize.minimize(
-            lambda t: -score(t), start, method="Nelder-Mead", options=options
-        ).x,
-        0,
-        1,
-    )
+    best: Array = scipy.optimize.minimize(
+        lambda t: -score(t), start, method="Nelder-Mead", options=options
+    ).x
+    return np.clip(best, 0, 1)
 
 
 def _best_linear(family: Family) -> Array:
@@ -245,7 +243,7 @@ def max_step(
     family = Family(algorithm, make_class(problem, m, L, T), parameters)
     if list(family.axes) != ["step"]:
         raise InputError(
-            f"max_step searches step with all else fixed, but the open parameters are {list(family.axes)}"
+            f"max_step needs all but step fixed; the open parameters are {list(family.axes)}"
         )
     axis, problems = family.axes["step"], family.problems
     if parameters.get("step") is None:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrlopt.algorithms.structure import Structure
-from ctrlopt.certificates.normal_form import is_split
 from ctrlopt.certificates.problem_class import ProblemClass
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
@@ -73,7 +72,7 @@ def worst_instance(
         natural += [problems.m / high**2, problems.L / low**2]
         g_axis = np.r_[0.0, np.geomspace(min(natural) / 10, max(natural) * 10, points), np.inf]
     searches = [[f_axis, g_axis, np.geomspace(low, high, 1 if high < 1.001 * low else 3)]]
-    if problems.wide and not is_split(structure) and not all(structure.dual_states):
+    if problems.wide and not structure.is_split and not all(structure.dual_states):
         searches.append([f_axis, np.zeros(1), np.zeros(1)])
     found = []
     for axes in searches:

@@ -12,8 +12,8 @@ from ctrlopt.certificates.problem_class import ProblemClass
 from ctrlopt.certificates.search import Proof
 from ctrlopt.certificates.worst_case import worst_instance
 from ctrlopt.errors import InputError
-from ctrlopt.files.documents import read_table
-from ctrlopt.problem.arrays import as_array, as_count, as_vector
+from ctrlopt.files.documents import read_table, require_format
+from ctrlopt.problem.arrays import as_array, as_vector
 
 
 def load_certificate(path: str | os.PathLike[str]) -> Certificate:
@@ -27,10 +27,7 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
         table = read_table(Path(path), ".json")
         if table.get("kind") != storage.KIND:
             raise InputError("it is not a certificate saved by ctrlopt")
-        if as_count("format", table["format"]) > storage.FORMAT:
-            raise InputError(
-                f"it has format {table['format']}, and this version reads up to {storage.FORMAT}; upgrade ctrlopt"
-            )
+        require_format(table["format"], storage.FORMAT)
         return _rebuild(table)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -11,9 +11,9 @@ import control as ct
 import numpy as np
 
 from ctrlopt.errors import InputError
-from ctrlopt.files.documents import read_table
+from ctrlopt.files.documents import read_table, require_format
 from ctrlopt.mpc.controller import SparseMPC
-from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar
+from ctrlopt.problem.arrays import Array, as_array, as_scalar
 
 FORMAT = 1
 DEFAULT_STEPS = 100
@@ -87,10 +87,7 @@ def load_design(path: str | os.PathLike[str]) -> DesignFile:
 
 
 def _check_keys(table: dict[str, Any]) -> None:
-    if as_count("format", table.get("format", FORMAT)) > FORMAT:
-        raise InputError(
-            f"it has format {table['format']}, and this version reads up to {FORMAT}; upgrade ctrlopt"
-        )
+    require_format(table.get("format", FORMAT), FORMAT)
     by_lower = {key.lower(): key for key in _KEYS} | {"n": "horizon", "ts": "dt"}
     for key in table:
         if key not in _KEYS:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ctrlopt.errors import InputError
+from ctrlopt.problem.arrays import as_count
 
 MAX_BYTES = 256 * 2**20
 
@@ -61,6 +62,14 @@ def read_table(path: Path, kind: str | None = None) -> dict[str, Any]:
             f"the file must hold one table of keys and values; got {type(table).__name__}"
         )
     return table
+
+
+def require_format(found: Any, newest: int) -> None:
+    """Refuse a file from a later release."""
+    if as_count("format", found) > newest:
+        raise InputError(
+            f"it has format {found}, and this version reads up to {newest}; upgrade ctrlopt"
+        )
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

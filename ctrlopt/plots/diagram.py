@@ -52,13 +52,22 @@ def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
     half = max(_CHARACTER * max(map(len, lines)) + 0.4, 3.0) / 2
     height = max(_LINE * len(lines) + 0.6, _LANE * (count + 2))
     reach, depth = half + 0.45 + _LANE * count, count * (_BLOCK + 0.25) + 0.35
+    own = ax is None
     ax = single_axes(ax, (2 * reach + 1.3, height + depth + 0.6))
     ax.set(xlim=(-reach - 0.3, reach + 0.9), ylim=(-depth, height + 0.15), aspect="equal")
     ax.set_axis_off()
+    # Lengths are in inches, so on axes of the caller's the text must shrink with them.
+    room = ax.get_window_extent().size / ax.figure.dpi
+    zoom = 1.0 if own else min(room[0] / (2 * reach + 1.2), room[1] / (height + depth + 0.15))
     ax.set_title(plain(title))
 
     def box(half_width: float, bottom: float, size: float, color: str) -> None:
-        style = {"boxstyle": "round,pad=0,rounding_size=0.08", "fc": color, "ec": "0.2", "lw": 1.3}
+        style: dict[str, Any] = {
+            "boxstyle": "round,pad=0,rounding_size=0.08",
+            "fc": color,
+            "ec": "0.2",
+            "lw": 1.3,
+        }
         ax.add_patch(FancyBboxPatch((-half_width, bottom), 2 * half_width, size, **style))
 
     def wire(*points: tuple[float, float]) -> None:
@@ -74,13 +83,13 @@ def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
         f"linear system, {kind} time",
         ha="center",
         va="center",
-        size=9,
+        size=9 * zoom,
         color="0.35",
     )
     for i, line in enumerate(lines):
-        ax.text(0.2 - half, height - 0.58 - _LINE * i, plain(line), va="center", size=11)
+        ax.text(0.2 - half, height - 0.58 - _LINE * i, plain(line), va="center", size=11 * zoom)
     wire((half, height - 0.35), (reach + 0.8, height - 0.35))
-    ax.text(reach + 0.1, height - 0.28, "iterate", size=10)
+    ax.text(reach + 0.1, height - 0.28, "iterate", size=10 * zoom)
 
     for j, block in enumerate(structure.blocks):
         port, middle, lane = (
@@ -90,10 +99,10 @@ def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
         )
         box(1.2, middle - _BLOCK / 2, _BLOCK, "#fdebd3" if block.of == "f" else "#e2f2dc")
         name, detail = _caption(block)
-        ax.text(0, middle + 0.11, name, ha="center", va="center", size=12)
-        ax.text(0, middle - 0.16, detail, ha="center", va="center", size=9, color="0.35")
+        ax.text(0, middle + 0.11, name, ha="center", va="center", size=12 * zoom)
+        ax.text(0, middle - 0.16, detail, ha="center", va="center", size=9 * zoom, color="0.35")
         wire((half, port), (lane, port), (lane, middle), (1.2, middle))
         wire((-1.2, middle), (-lane, middle), (-lane, port), (-half, port))
-        ax.text(half + 0.12, port + 0.07, _indexed("v", j, count), size=11)
-        ax.text(-half - 0.42, port + 0.07, _indexed("u", j, count), size=11)
+        ax.text(half + 0.12, port + 0.07, _indexed("v", j, count), size=11 * zoom)
+        ax.text(-half - 0.42, port + 0.07, _indexed("u", j, count), size=11 * zoom)
     return ax.figure

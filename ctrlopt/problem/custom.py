@@ -156,6 +156,6 @@ def difference_operator(function: Callable[[Array], Array], x: Array) -> LinearO
         if not d.any():
             return np.zeros(len(x))
         step = 1e-6 * (np.linalg.norm(x) or 1.0) / np.linalg.norm(d)
-        return (function(x + step * d) - function(x - step * d)) / (2 * step)
+        return np.asarray((function(x + step * d) - function(x - step * d)) / (2 * step))
 
     return matrices.operator(len(x), product)

@@ -81,7 +81,7 @@ class Problem:
         if np.isscalar(T):
             T = as_vector("T", T, 1)[0] * scipy.sparse.eye_array(f.size)
         T = None if T is None else matrices.as_matrix("T", T)
-        for name, M in (("T", T), ("h.A", h and h.A)):
+        for name, M in (("T", T), ("h.A", None if h is None else h.A)):
             if M is not None and M.shape[1] != f.size:
                 raise InputError(
                     f"{name} must have {f.size} columns, as f has variables; got shape {M.shape}"

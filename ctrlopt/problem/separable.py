@@ -84,7 +84,9 @@ class L1(Separable):
         return self.center + (offset - _clip(offset, -reach, reach))
 
     def slopes(self, v: Array, step: float) -> Array:
-        return ((np.abs(v - self.center) > step * self.weight) | (self.weight == 0)).astype(float)
+        return np.where(
+            (np.abs(v - self.center) > step * self.weight) | (self.weight == 0), 1.0, 0.0
+        )
 
 
 class Box(Separable):
@@ -190,7 +192,7 @@ class SoftBox(Separable):
 
     def slopes(self, v: Array, step: float) -> Array:
         far = np.abs(v - _clip(v, self.lower, self.upper)) > step * self.weight
-        return (far | ((self.lower < v) & (v < self.upper)) | (self.weight == 0)).astype(float)
+        return np.where(far | ((self.lower < v) & (v < self.upper)) | (self.weight == 0), 1.0, 0.0)
 
 
 class ElasticNet(Separable):
@@ -211,4 +213,6 @@ class ElasticNet(Separable):
         return (v - _clip(v, -step * self.l1, step * self.l1)) / (1 + step * self.l2)
 
     def slopes(self, v: Array, step: float) -> Array:
-        return ((np.abs(v) > step * self.l1) | (self.l1 == 0)) / (1 + step * self.l2)
+        return np.where(
+            (np.abs(v) > step * self.l1) | (self.l1 == 0), 1 / (1 + step * self.l2), 0.0
+        )

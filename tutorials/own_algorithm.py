@@ -1,0 +1,75 @@
+# %% [markdown]
+# # How do I prove that my own algorithm converges?
+#
+# Suppose that you add inertia to the proximal gradient method:
+#
+#     v = x + inertia·(x − p),    x⁺ = prox(v − step·∇f(v)),    p⁺ = x.
+#
+# It is a linear system with the states x and p, closed by a gradient and a prox. Write that system
+# for one coordinate. Its outputs feed the blocks, and their outputs are its inputs.
+
+# %%
+import control as ct
+import matplotlib.pyplot as plt
+import numpy as np
+
+import ctrlopt as co
+from ctrlopt import algorithms as alg
+
+
+def inertial(step, inertia, prox_step=None):
+    v = [1 + inertia, -inertia]
+    A, B, C, D = [[0, 0], [1, 0]], [[0, 1], [0, 0]], [v, v], [[0, 0], [-step, 0]]
+    system = ct.ss(A, B, C, D, dt=True, states=["x", "p"])
+    blocks = [alg.Gradient(), alg.Prox(prox_step or step)]
+    return alg.Loop(system, blocks, name=f"inertia {inertia:.3f}, step {step:.3f}")
+
+
+# %% [markdown]
+# A slip that would make it converge to the wrong point is caught at once:
+
+# %%
+try:
+    inertial(0.05, 0.3, prox_step=1.0)
+except co.InputError as error:
+    print(error)
+
+# %% [markdown]
+# ## Certify and tune it
+# With curvature from 1 to 20 and step 1/L, how much inertia can be *proved* to help?
+
+# %%
+plain = co.certify(inertial(0.05, 0.0), m=1, L=20)
+tuned = co.tune(inertial, m=1, L=20, step=0.05, inertia=(0, 0.95), prox_step=0.05)
+print(plain, tuned.certificate, sep="\n")
+print("exact check:", tuned.certificate.verify())
+print(tuned.certificate.frequency_test())
+
+# %% [markdown]
+# ## Run it
+# The same object runs on any problem, with or without noise in the gradient.
+
+# %%
+rng = np.random.default_rng(0)
+rotation = np.linalg.qr(rng.normal(size=(40, 40)))[0]
+Q = rotation * np.geomspace(1, 20, 40) @ rotation.T
+problem = co.Problem(co.Quadratic(Q, 3 * rng.normal(size=40)), co.L1(1))
+solution = co.simulate(tuned.algorithm, problem, 1000).outputs[:, -1:]
+
+figure, axes = plt.subplots(2, 2, figsize=(12, 8.5), layout="constrained")
+tuned.algorithm.diagram(axes[0, 0])
+grid = np.linspace(0, 0.95, 20)
+co.rate_map(inertial, m=1, L=20, step=0.05, inertia=grid, prox_step=0.05).plot(axes[0, 1])
+tuned.certificate.plot(axes[1, 0])
+for label, algorithm, noise in (
+    ("no inertia", plain.algorithm, None),
+    ("tuned", tuned.algorithm, None),
+    ("tuned, gradient noise 1e-4", tuned.algorithm, 1e-4),
+):
+    response = co.simulate(algorithm, problem, 120, noise=noise)
+    axes[1, 1].semilogy(
+        response.time, np.linalg.norm(response.outputs - solution, axis=0), label=label
+    )
+axes[1, 1].set(xlabel="iteration", ylabel="‖x − x*‖", title="On one ℓ1 problem")
+axes[1, 1].legend()
+plt.show()
