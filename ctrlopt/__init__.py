@@ -20,46 +20,7 @@ from ctrlopt.problem.regularizer import Blocks, Regularizer
 from ctrlopt.problem.separable import L1, Box, ElasticNet, L1Box, LinfBall, SoftBox, SparsityPattern
 from ctrlopt.problem.smooth import LeastSquares, Logistic, Quadratic
 from ctrlopt.problem.status import Status
+from ctrlopt.solvers.solve import solve
+from ctrlopt.solvers.result import Result, plot_convergence
 
-__all__ = [
-    "L1",
-    "Affine",
-    "Blocks",
-    "Box",
-    "Certificate",
-    "CtrloptError",
-    "DesignFile",
-    "ElasticNet",
-    "GroupL1",
-    "HalfSpace",
-    "InfeasibleError",
-    "InputError",
-    "L1Box",
-    "L1Sweep",
-    "L2Ball",
-    "LeastSquares",
-    "LinfBall",
-    "Logistic",
-    "MPCResponse",
-    "NuclearNorm",
-    "Plan",
-    "Problem",
-    "Quadratic",
-    "Regularizer",
-    "Smooth",
-    "SoftBox",
-    "SolverWarning",
-    "SparseMPC",
-    "SparsityPattern",
-    "Status",
-    "algorithms",
-    "certificates",
-    "certify",
-    "load_certificate",
-    "load_design",
-    "max_step",
-    "plants",
-    "rate_map",
-    "simulate",
-    "tune",
-]
+__all__ = ['Affine', 'Blocks', 'Box', 'Certificate', 'CtrloptError', 'DesignFile', 'ElasticNet', 'GroupL1', 'HalfSpace', 'InfeasibleError', 'InputError', 'L1', 'L1Box', 'L1Sweep', 'L2Ball', 'LeastSquares', 'LinfBall', 'Logistic', 'MPCResponse', 'NuclearNorm', 'Plan', 'Problem', 'Quadratic', 'Regularizer', 'Result', 'Smooth', 'SoftBox', 'SolverWarning', 'SparseMPC', 'SparsityPattern', 'Status', 'algorithms', 'certificates', 'certify', 'load_certificate', 'load_design', 'max_step', 'plants', 'plot_convergence', 'rate_map', 'simulate', 'solve', 'tune']

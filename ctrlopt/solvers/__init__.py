@@ -1,0 +1,1 @@
+"""Methods for `ctrlopt.solve` whose parameters can be set by hand."""

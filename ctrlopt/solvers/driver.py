@@ -1,0 +1,107 @@
+"""The one loop that iterates, checks, stops and records, for every method."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.status import Status
+from ctrlopt.solvers.form import Form, Iterate
+from ctrlopt.solvers.method import Method, Run
+from ctrlopt.solvers.result import History, Result
+from ctrlopt.solvers.verdicts import Judge, Residuals
+
+_LOOK_EVERY = 250  # iterations, for signs that there is no solution
+_MESSAGES = {
+    Status.SOLVED: "",
+    Status.INFEASIBLE: "no x meets the constraints; check the bounds in g and the equations in h",
+    Status.UNBOUNDED: "the objective falls without limit along a feasible ray; add a bound or a penalty",
+    Status.MAX_ITERATIONS: "the error was still {error:.1e} after {count} iterations; raise max_iter or tol",
+    Status.DIVERGED: "the iterates grew without limit or became NaN; use a smaller step, or check f",
+    Status.INACCURATE: (
+        "the error stopped falling at {error:.1e}; the problem may be too ill conditioned for this "
+        "method and tol, have no minimiser, or not be convex"
+    ),
+}
+
+
+class Progress(NamedTuple):
+    """What a callback sees after each iteration. The names are those of `Result` and `History`."""
+
+    iteration: int
+    x: Array
+    z: Array
+    y: Array
+    multiplier: Array
+    objective: float
+    error: float
+
+
+def _unstack(form: Form, iterate: Iterate) -> tuple[Array, Array, Array, Array]:
+    x, split = iterate.x.copy(), form.split
+    z, y = (iterate.z[:split].copy(), iterate.y[:split].copy()) if split else (x.copy(), np.zeros(len(x)))
+    return x, z, y, iterate.y[split:].copy()
+
+
+def _first(run: Run) -> Iterate:
+    """Return the candidate at the start. The steps are rough, as units would take a pass over f."""
+    form, x, y = run.form, run.x, run.y
+    if not form.rows:
+        return Iterate(x, y, y)
+    Kx = form.forward(x)
+    step = np.abs(Kx).max() / np.abs(y).max() if Kx.any() and y.any() else 1.0
+    return Iterate(x, *form.pair(Kx, y, np.full(form.rows, step)))
+
+
+def drive(
+    problem: Problem,
+    method: Method,
+    name: str,
+    start: tuple[Array, Array],
+    tol: float,
+    max_iter: int | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+) -> Result:
+    """Run a method to a result, without a warning. `start` is x and the stacked multipliers."""
+    began, form = time.perf_counter(), Form(problem)
+    run = Run(form, judge := Judge(form, start[0], tol), *start)
+    limit, records = method.max_iter if max_iter is None else max_iter, []
+    iterates, outer_errors = method.iterates(run), np.geterr()
+    with np.errstate(all="ignore"):
+        raw = earlier = _first(run)
+        best: tuple[Iterate, Residuals] | None = None
+        while True:
+            iterate, count = judge.present(raw), len(records)
+            residuals = judge.measure(iterate)
+            records.append((*residuals[:3], residuals.error, time.perf_counter() - began))
+            if best is None or residuals.error <= best[1].error:
+                best = iterate, residuals
+            with np.errstate(**outer_errors):
+                stop = count and callback and callback(Progress(count, *_unstack(form, iterate), residuals.objective, residuals.error))
+            status: Status | None = None
+            if residuals.error <= tol:
+                status = Status.SOLVED
+            elif not np.abs(np.concatenate([raw.x, raw.y])).max() < 1e100:
+                status = Status.DIVERGED
+            elif raw.milestone or (count and count % _LOOK_EVERY == 0):
+                status, earlier = judge.hopeless(earlier, raw, residuals.primal <= 100 * tol), raw
+            if status is None and (stop or count >= limit):
+                status = Status.MAX_ITERATIONS
+            if status is None:
+                try:
+                    raw = next(iterates)
+                    continue
+                except StopIteration as end:
+                    status = end.value or Status.INACCURATE
+            break
+
+    iterate, residuals = best
+    objective = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(status, residuals.objective)
+    message = _MESSAGES[status].format(error=residuals.error, count=count)
+    if stop and status == Status.MAX_ITERATIONS:
+        message = f"the callback stopped it after {count} iterations"
+    history = History(*np.array(records).T)
+    return Result(*_unstack(form, iterate), float(objective), status, message, count, history, name, **run.extras)

@@ -1,0 +1,129 @@
+"""The Newton step for ‖Fx − b‖² with an ℓ1 weight, on a working set of columns.
+
+Forming all of F'F costs more than the whole solve when few entries are nonzero. So only the columns
+that have ever violated optimality enter the Gram matrix, and only the nonzero ones are factored.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ctrlopt.problem.arrays import Array, IntArray
+from ctrlopt.problem.separable import L1
+from ctrlopt.problem.smooth import LeastSquares
+from ctrlopt.solvers.form import Form, Iterate
+from ctrlopt.solvers.method import Run
+
+_ROUNDS = 60
+
+
+def is_lasso(form: Form) -> bool:
+    """Return whether the problem is a dense least squares with an ℓ1 weight on x itself."""
+    f, g = form.f, form.problem.g
+    plain = type(g) is L1 and not g.center.any() and form.direct and form.problem.h is None
+    return plain and isinstance(f, LeastSquares) and isinstance(f.F, np.ndarray)
+
+
+class _WorkingSet:
+    """Some columns of F, as rows, with their Gram matrix."""
+
+    def __init__(self, f: LeastSquares) -> None:
+        self.f = f
+        self.index: IntArray = np.zeros(0, dtype=np.int64)
+        self.blocks: list[Array] = []
+        self.gram, self.target = np.zeros((0, 0)), np.zeros(0)
+
+    def add(self, index: IntArray) -> None:
+        block = self.f.F.T[index]
+        cross = np.hstack([np.zeros((len(index), 0)), *(block @ other.T for other in self.blocks)])
+        self.gram = np.block([[self.gram, cross.T], [cross, block @ block.T]])
+        self.index, self.target = np.r_[self.index, index], np.r_[self.target, block @ self.f.b]
+        self.blocks.append(block)
+
+    def residual(self, values: Array) -> Array:
+        parts = np.split(values, np.cumsum([len(block) for block in self.blocks])[:-1])
+        return np.asarray(sum((part @ block for part, block in zip(parts, self.blocks, strict=False)), -self.f.b))
+
+
+def working_set_iterates(run: Run) -> Iterator[Iterate]:
+    """Yield the minimiser over each working set. It stops once no column is left to add."""
+    f, g = run.form.f, run.form.problem.g
+    assert isinstance(f, LeastSquares)
+    assert isinstance(g, L1)
+    weight, x, columns = np.broadcast_to(g.weight, f.size), run.x, _WorkingSet(f)
+    gradient, new = f.gradient(x), np.flatnonzero((x != 0) | (weight == 0))
+    for _ in range(_ROUNDS):
+        excess = np.abs(gradient) - weight
+        excess[columns.index] = excess[new] = 0.0
+        violators = np.flatnonzero(excess > 0)
+        # The set may double, and takes the rest at once when few are left.
+        room = max(30, 2 * np.count_nonzero(x))
+        if len(violators) > 1.5 * room:
+            violators = violators[np.argpartition(-excess[violators], room)[:room]]
+        if len(new := np.r_[new, violators]) == 0:
+            return
+        columns.add(new)
+        values = _minimise(columns.gram, columns.target, weight[columns.index], x[columns.index])
+        x, new = np.zeros(f.size), new[:0]
+        x[columns.index] = values
+        residual = columns.residual(values)
+        gradient = f.F.T @ residual
+        y = np.where(x != 0, weight * np.sign(x), np.clip(-gradient, -weight, weight))
+        yield Iterate(x, x, y, gradient)
+
+
+def _minimise(G: Array, target: Array, weight: Array, x: Array) -> Array:
+    """Minimise ½x'Gx − target'x + weight'|x| by Newton steps on the signed free set.
+
+    Every step lowers the objective, so unlike the plain iteration this cannot cycle.
+    """
+    x, diagonal, batch = x.copy(), G.diagonal(), len(x)
+    for _ in range(20 * len(x) + 20):
+        free = np.flatnonzero(x)
+        gradient = x[free] @ G[free] - target
+        excess = np.where(x == 0, np.abs(gradient) - weight - 1e-13 * np.abs(target).max(), 0.0)
+        entering = np.flatnonzero((excess > 0) & (diagonal > 0))
+        signs = np.where(x != 0, np.sign(x), -np.sign(gradient))
+        slopes = gradient + weight * signs
+        if len(entering) == 0 and np.abs(slopes[free]).max(initial=0.0) <= 1e-12 * np.abs(target).max():
+            break
+        if len(entering) > batch:
+            entering = entering[np.argpartition(-(excess[entering] ** 2) / diagonal[entering], batch)[:batch]]
+        before = x.copy()
+        _descend(G, np.r_[free, entering], x, signs * (weight > 0), slopes)
+        kept = np.count_nonzero(x[entering])
+        if np.array_equal(x, before) and batch == 1:
+            break
+        # Neighbouring columns that are alike all violate together, though few of them belong.
+        batch = max(1, 3 * kept)
+    return x
+
+
+def _descend(G: Array, free: IntArray, x: Array, signs: Array, slopes: Array) -> None:
+    """Move x to the minimiser over part of `free`, dropping the entries that would change sign."""
+    H, slope, values, signs = G[np.ix_(free, free)], slopes[free], x[free], signs[free]
+    x[free] = 0.0
+    while len(free):
+        for ridge in (1e-14, 1e-9):
+            _, step, fault = lapack.dposv(H + np.diag(ridge * H.diagonal()), -slope, overwrite_a=True, lower=True)
+            if not fault:
+                break
+        else:
+            break
+        crossing = (values + step) * signs < 0
+        if not crossing.any():
+            values = values + step
+            break
+        reach = np.divide(-values, step, out=np.full(len(free), np.inf), where=crossing)
+        # Cut the step off at zero. Try the whole of it first, and end at the first crossing.
+        for length in (1.0, 0.25, 0.06, reach.min()):
+            if length >= reach.min():
+                move = np.where(reach <= length, -values, length * step)
+                change = H @ move
+                if move @ (slope + change / 2) < 0:
+                    break
+        keep = reach > length
+        free, values, slope, signs = free[keep], (values + move)[keep], (slope + change)[keep], signs[keep]
+        H = H[keep][:, keep]
+    x[free] = values

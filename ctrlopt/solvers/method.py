@@ -1,0 +1,40 @@
+"""What a method is: something that yields iterates, for the one loop that stops and records."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.status import Status
+from ctrlopt.solvers.form import Form, Iterate
+from ctrlopt.solvers.verdicts import Judge
+
+# A method that can go no further returns why, or None if it has merely stalled.
+Iterates = Generator[Iterate, None, Status | None]
+
+
+@dataclass
+class Run:
+    """One solve: the problem, its judge, the start, and what the method adds to the result."""
+
+    form: Form
+    judge: Judge
+    x: Array
+    y: Array
+    extras: dict[str, Any] = field(default_factory=dict)
+
+
+class Method(ABC):
+    """A solver with its parameters."""
+
+    max_iter: ClassVar[int] = 100_000
+
+    def misfit(self, problem: Problem) -> str | None:
+        """Return why the method cannot solve this problem, or None if it can."""
+        return None
+
+    @abstractmethod
+    def iterates(self, run: Run) -> Iterates:
+        """Yield one iterate for each iteration."""

@@ -1,0 +1,107 @@
+"""The result of `solve`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctrlopt.errors import InputError
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.status import Status
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class History:
+    """One entry for the start and one for each iteration.
+
+    Attributes
+    ----------
+    objective : array
+    primal_residual, dual_residual : array
+        The relative errors of Tx = z with h(x) = 0, and of stationarity.
+    error : array
+        What is compared with `tol`: the largest of those and of their effect on the objective.
+    time : array
+        Seconds since the start.
+    """
+
+    objective: Array
+    primal_residual: Array
+    dual_residual: Array
+    error: Array
+    time: Array
+
+    def __len__(self) -> int:
+        return len(self.error)
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self)} iterates, error from {self.error[0]:.1e} to {self.error[-1]:.1e}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A solution, or the best iterate found.
+
+    Attributes
+    ----------
+    x : array
+    z, y : array
+        z = Tx to the tolerance, with exact zeros and bounds, and its multiplier y ∈ ∂g(z).
+    multiplier : array
+        That of h, so that ∇f(x) + T'y + A'·multiplier = 0.
+    objective : float
+        f(x) + g(z); inf if infeasible and −inf if unbounded.
+    status : Status
+    message : str
+        Unless solved, the cause and what to try.
+    iterations : int
+    history : History
+    method : str
+    certificate : Certificate or None
+        The proof of the rate, where the method's parameters were chosen by one.
+    """
+
+    x: Array
+    z: Array
+    y: Array
+    multiplier: Array
+    objective: float
+    status: Status
+    message: str
+    iterations: int
+    history: History
+    method: str
+    certificate: Any = None
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result of {self.method}: {self.status} after {self.iterations} iterations, objective "
+            f"{self.objective:.10g}, {np.count_nonzero(self.z)} of {len(self.z)} nonzero>"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the error at each iteration; return the axes."""
+        return plot_convergence([self], ax)
+
+
+def plot_convergence(results: Iterable[Result] | Mapping[str, Result], ax: Any = None, *, against: str = "iteration") -> Any:
+    """Draw the errors of several results together, and return the axes.
+
+    Parameters
+    ----------
+    results : iterable or dict of Result
+        A dict's keys label the curves; otherwise the methods' names do.
+    ax : matplotlib axes, optional
+    against : {"iteration", "time"}
+    """
+    from ctrlopt.plots.solvers import plot_errors
+
+    if against not in ("iteration", "time"):
+        raise InputError(f"against must be 'iteration' or 'time'; got {against!r}")
+    named = results.items() if isinstance(results, Mapping) else [(r.method, r) for r in results]
+    curves = [
+        (str(name), r.history.time if against == "time" else np.arange(len(r.history), dtype=np.float64), r.history.error)
+        for name, r in named
+    ]
+    return plot_errors(curves, "seconds" if against == "time" else "iteration", ax)

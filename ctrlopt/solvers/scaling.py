@@ -1,0 +1,93 @@
+"""Natural units for the variables and the rows, which make a solver blind to the user's."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.matrices import Matrix
+from ctrlopt.problem.separable import Separable
+from ctrlopt.problem.smooth import LeastSquares, SmoothTerm
+from ctrlopt.solvers.form import Form, stored
+
+
+class Units(NamedTuple):
+    """In units of `x` and `z`, the Hessian's diagonal and the rows of K have a size near one."""
+
+    x: Array
+    z: Array
+    size: float  # of a solution in those units, as far as the data show it
+
+
+def _probes(size: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (size, 8))
+
+
+def squares(M: Matrix, weights: Array) -> Array:
+    """Return Σ_j M_ij² weights_j, or for an operator an estimate of its mean."""
+    if isinstance(M, LinearOperator):
+        return np.full(M.shape[0], np.mean((M @ (_probes(len(weights)) * np.sqrt(weights)[:, None])) ** 2))
+    if scipy.sparse.issparse(M):
+        return np.asarray(M.power(2) @ weights)
+    return np.asarray(np.einsum("ij,ij,j->i", M, M, weights))
+
+
+def curvatures(f: SmoothTerm, x: Array) -> Array:
+    """Return the Hessian's diagonal, or for a large operator an estimate of its mean."""
+    if isinstance(f, LeastSquares):
+        return squares(stored(f.F).T, np.ones(len(f.b)))
+    H = stored(f.hessian(x))
+    if isinstance(H, LinearOperator):
+        probes = _probes(f.size)
+        return np.full(f.size, abs(np.mean(probes * (H @ probes))))
+    return np.abs(np.nan_to_num(H.diagonal(), posinf=0.0))
+
+
+def natural_units(form: Form, x: Array) -> Units:
+    """Choose units at a starting point."""
+    H, K, gradient = curvatures(form.f, x), form.K, form.f.gradient(x)
+    curved = H > 1e-12 * np.median(H[H > 0]) if H.any() else H > 0
+    if curved.all():
+        columns = H**-0.5
+    else:
+        # Where f is flat, only the rows can give a variable its unit.
+        columns = np.ones(form.n)
+        for _ in range(10):
+            rows = squares(K, columns**2)
+            sizes = squares(K.T, 1 / np.where(rows > 0, rows, 1.0)) * columns**2
+            columns /= np.where(sizes > 0, sizes, 1.0) ** 0.25
+        # A slope over a distance is a curvature too, and all that a linear program has.
+        distance = _extent(form, x, _row_units(form, columns)) or 1.0
+        bend = np.median((H * columns**2)[curved]) if curved.any() else 0.0
+        typical = max(float(np.linalg.norm(gradient * columns) / np.sqrt(form.n) / distance), bend * curved.mean())
+        columns = np.maximum(H, (typical or 1.0) / columns**2) ** -0.5
+    rows = _row_units(form, columns)
+    size = max(float(np.abs(gradient * columns).max()), float(np.abs(x / columns).max()), _extent(form, x, rows, near=True))
+    return Units(columns, rows, size)
+
+
+def _row_units(form: Form, columns: Array) -> Array:
+    rows = np.sqrt(squares(form.K, columns**2))
+    rows[rows == 0] = rows.max(initial=0.0) or 1.0
+    for g, entries in form.parts:
+        if not isinstance(g, Separable):
+            rows[entries] = np.exp(np.log(rows[entries]).mean())
+    return np.asarray(rows)
+
+
+def project(form: Form, v: Array, rows: Array) -> Array:
+    """Return the nearest point of G's domain, which is its prox with a vanishing step."""
+    return form.prox(v, 1e-100 * rows**2)
+
+
+def _extent(form: Form, x: Array, rows: Array, *, near: bool = False) -> float:
+    """Return how far G's domain is from Kx or, unless `near`, how far its walls typically are."""
+    start = form.forward(x)
+    if near or not form.rows:
+        return float(np.abs((project(form, start, rows) - start) / rows).max(initial=0.0))
+    far = 1e12
+    walls = np.abs([(project(form, start + side * far * rows, rows) - start) / rows for side in (-1, 1)])
+    walls = walls[(walls > 0) & (walls < far / 2)]
+    return float(np.exp(np.log(walls).mean())) if walls.size else 0.0

@@ -1,0 +1,100 @@
+"""`solve`, and the methods that it knows by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctrlopt.algorithms.algorithm import Algorithm
+from ctrlopt.errors import InputError
+from ctrlopt.problem.arrays import Array, as_count, as_scalar, as_vector
+from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.status import warn_status
+from ctrlopt.solvers.driver import Progress, drive
+from ctrlopt.solvers.method import Method
+from ctrlopt.solvers.newton import FixedNewton, Newton
+from ctrlopt.solvers.result import Result
+
+METHODS: dict[str, Method] = {
+    "newton": Newton(),
+    "fixed-newton": FixedNewton(),
+}
+
+
+def solve(
+    problem: Problem,
+    method: str | Algorithm | Method = "newton",
+    *,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    x0: Any = None,
+    callback: Callable[[Progress], Any] | None = None,
+) -> Result:
+    """Minimise f(x) + g(Tx) subject to h(x) = 0. Any status but solved also warns.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : str, algorithm or method object
+        A name has its parameters chosen automatically. An object from `ctrlopt.algorithms` or
+        `ctrlopt.solvers` is used as given.
+    tol : float
+        Of the optimality conditions, relative to the size of their terms.
+    max_iter : int, optional
+        The default depends on the method.
+    x0 : array_like or Result, optional
+        The start. An earlier result also starts the multipliers.
+    callback : callable, optional
+        Gets an object with `iteration`, `x`, `z`, `y`, `multiplier`, `objective` and `error` after
+        each iteration. A true return value stops the solve.
+    """
+    result = solve_quietly(problem, method, tol=tol, max_iter=max_iter, x0=x0, callback=callback)
+    warn_status(result.status, result.message)
+    return result
+
+
+def solve_quietly(
+    problem: Problem,
+    method: Any = "newton",
+    *,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    x0: Any = None,
+    callback: Callable[[Progress], Any] | None = None,
+) -> Result:
+    """`solve` without its warning."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a ctrlopt.Problem; got {type(problem).__name__}")
+    if not as_scalar("tol", tol, positive=True) < 1:
+        raise InputError(f"tol is relative, so it must be below 1; got {tol}")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function; got {type(callback).__name__}")
+    name, chosen = _choose(method)
+    if reason := chosen.misfit(problem):
+        fitting = ", ".join(other for other, candidate in METHODS.items() if not candidate.misfit(problem))
+        raise InputError(f"{name} does not fit this problem: {reason}. These methods do: {fitting}")
+    limit = None if max_iter is None else as_count("max_iter", max_iter, least=0)
+    return drive(problem, chosen, name, _start(problem, x0), float(tol), limit, callback)
+
+
+def _choose(method: Any) -> tuple[str, Method]:
+    if isinstance(method, Method):
+        return type(method).__name__, method
+    if isinstance(method, str) and method in METHODS:
+        return method, METHODS[method]
+    raise InputError(
+        f"method must be an algorithm with its parameters, or one of {', '.join(METHODS)}; got {method!r}"
+    )
+
+
+def _start(problem: Problem, x0: Any) -> tuple[Array, Array]:
+    sizes = 0 if problem.g is None else problem.dual_size, 0 if problem.h is None else len(problem.h.b)
+    duals = [np.zeros(size) for size in sizes]
+    if isinstance(x0, Result):
+        given = x0.y, x0.multiplier
+        duals = [np.array(old) if len(old) == len(new) else new for old, new in zip(given, duals, strict=True)]
+        x0 = x0.x
+    x = as_vector("x0", getattr(problem.f, "inside", np.zeros(problem.size)) if x0 is None else x0, problem.size)
+    if x0 is not None and not np.isfinite(problem.f.value(x)):
+        raise InputError("f is not finite at x0; start inside its domain")
+    return x, np.concatenate(duals)
