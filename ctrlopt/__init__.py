@@ -1,6 +1,6 @@
 """Optimization as feedback, for python-control."""
 
-from ctrlopt import algorithms, certificates, plants
+from ctrlopt import algorithms, certificates, plants, solvers
 from ctrlopt.algorithms.simulation import simulate
 from ctrlopt.certificates.certificate import Certificate
 from ctrlopt.certificates.certify import certify
@@ -20,7 +20,56 @@ from ctrlopt.problem.regularizer import Blocks, Regularizer
 from ctrlopt.problem.separable import L1, Box, ElasticNet, L1Box, LinfBall, SoftBox, SparsityPattern
 from ctrlopt.problem.smooth import LeastSquares, Logistic, Quadratic
 from ctrlopt.problem.status import Status
-from ctrlopt.solvers.solve import solve
+from ctrlopt.solvers.path import gamma_max, polish, solve_path
 from ctrlopt.solvers.result import Result, plot_convergence
+from ctrlopt.solvers.solve import solve
 
-__all__ = ['Affine', 'Blocks', 'Box', 'Certificate', 'CtrloptError', 'DesignFile', 'ElasticNet', 'GroupL1', 'HalfSpace', 'InfeasibleError', 'InputError', 'L1', 'L1Box', 'L1Sweep', 'L2Ball', 'LeastSquares', 'LinfBall', 'Logistic', 'MPCResponse', 'NuclearNorm', 'Plan', 'Problem', 'Quadratic', 'Regularizer', 'Result', 'Smooth', 'SoftBox', 'SolverWarning', 'SparseMPC', 'SparsityPattern', 'Status', 'algorithms', 'certificates', 'certify', 'load_certificate', 'load_design', 'max_step', 'plants', 'plot_convergence', 'rate_map', 'simulate', 'solve', 'tune']
+__all__ = [
+    "L1",
+    "Affine",
+    "Blocks",
+    "Box",
+    "Certificate",
+    "CtrloptError",
+    "DesignFile",
+    "ElasticNet",
+    "GroupL1",
+    "HalfSpace",
+    "InfeasibleError",
+    "InputError",
+    "L1Box",
+    "L1Sweep",
+    "L2Ball",
+    "LeastSquares",
+    "LinfBall",
+    "Logistic",
+    "MPCResponse",
+    "NuclearNorm",
+    "Plan",
+    "Problem",
+    "Quadratic",
+    "Regularizer",
+    "Result",
+    "Smooth",
+    "SoftBox",
+    "SolverWarning",
+    "SparseMPC",
+    "SparsityPattern",
+    "Status",
+    "algorithms",
+    "certificates",
+    "certify",
+    "gamma_max",
+    "load_certificate",
+    "load_design",
+    "max_step",
+    "plants",
+    "plot_convergence",
+    "polish",
+    "rate_map",
+    "simulate",
+    "solve",
+    "solve_path",
+    "solvers",
+    "tune",
+]

@@ -1,6 +1,7 @@
 """The sparse MPC controller."""
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import control as ct
@@ -13,12 +14,13 @@ from ctrlopt.mpc.iosystem import as_iosystem
 from ctrlopt.mpc.plan import Plan
 from ctrlopt.mpc.response import MPCResponse
 from ctrlopt.mpc.runner import Runner
+from ctrlopt.mpc.selection import Selection, select, without
 from ctrlopt.mpc.simulation import make_scenario, run
 from ctrlopt.mpc.sweep import L1Sweep, sweep_l1
 from ctrlopt.mpc.threshold import l1_max
 from ctrlopt.problem.arrays import Array, as_signal, as_vector
 from ctrlopt.problem.problem import Problem
-from ctrlopt.problem.status import warn_status
+from ctrlopt.problem.status import Status, warn_status
 
 
 class SparseMPC:
@@ -187,6 +189,30 @@ class SparseMPC:
         x_ref = None if x_ref is None else as_signal("x_ref", x_ref, len(x))
         runner.load(x, x_ref, u_ref, u_prev, disturbance)
         return as_problem(runner.horizon)
+
+    def select_actuators(
+        self,
+        x: ArrayLike,
+        weight: ArrayLike,
+        x_ref: ArrayLike | None = None,
+        u_prev: ArrayLike | None = None,
+        *,
+        disturbance: ArrayLike | None = None,
+    ) -> Selection:
+        """Add Σ_j weight_j·‖u_j‖₂ over the whole horizon, so that some actuators are never used.
+
+        `weight` is a scalar or one for each input, and the rest is as for `solve`. The result's
+        `controller` is this design with only the chosen actuators.
+        """
+        problem = self.problem(x, x_ref, None, u_prev, disturbance=disturbance)
+        selection = select(self._design, problem, weight)
+        warn_status(selection.status, selection.message)
+        if selection.status != Status.SOLVED:
+            return selection
+        controller = SparseMPC.__new__(SparseMPC)
+        controller._design = without(self._design, selection.used)
+        controller._runner = Runner(controller._design)
+        return replace(selection, controller=controller)
 
     def simulate(
         self,

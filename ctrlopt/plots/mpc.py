@@ -120,3 +120,12 @@ def plot_sweep(weights: Array, use: Array, cost: Array, ax: Any = None) -> Any:
             )
             last = place
     return ax
+
+
+def plot_selection(labels: Sequence[str], norms: Array, ax: Any = None) -> Any:
+    """Draw a bar for each actuator."""
+    ax = single_axes(ax)
+    ax.barh(range(len(norms)), norms, tick_label=[plain(label) for label in labels])
+    ax.set(xlabel="norm of the planned input", ylim=(len(norms) - 0.5, -0.5))
+    ax.set_title(f"{np.count_nonzero(norms)} of {len(norms)} actuators kept")
+    return ax

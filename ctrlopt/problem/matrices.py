@@ -81,13 +81,17 @@ def stack(parts: list[Matrix]) -> Matrix:
         return parts[0]
     if not any(isinstance(part, LinearOperator) for part in parts):
         if any(scipy.sparse.issparse(part) for part in parts):
-            return scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in parts], format="csr")
+            return scipy.sparse.vstack(
+                [scipy.sparse.csr_array(part) for part in parts], format="csr"
+            )
         return np.vstack(parts)
     edges = np.cumsum([part.shape[0] for part in parts])
     return LinearOperator(
         (edges[-1], parts[0].shape[1]),
         matvec=lambda x: np.concatenate([part @ x for part in parts]),
-        rmatvec=lambda y: sum(part.T @ v for part, v in zip(parts, np.split(y, edges[:-1]), strict=True)),
+        rmatvec=lambda y: sum(
+            part.T @ v for part, v in zip(parts, np.split(y, edges[:-1]), strict=True)
+        ),
         dtype=float,
     )
 

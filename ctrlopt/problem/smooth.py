@@ -1,5 +1,6 @@
 """Smooth terms f."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -242,10 +243,12 @@ def minimiser(f: SmoothTerm, curvature: Matrix) -> Callable[[Array], Array]:
 
 
 def _factor(f: SmoothTerm, x: Array, curvature: Matrix) -> Callable[[Array], Array]:
+    M = matrices.add(f.hessian(x), curvature)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return matrices.definite_solver(M)
+    # Where f is flat along a direction that T does not see, any of the minimisers will do.
+    ridge = 1e-12 * (np.abs(M.diagonal()).max() or 1.0) * scipy.sparse.eye_array(f.size)
     try:
-        return matrices.definite_solver(matrices.add(f.hessian(x), curvature))
+        return matrices.definite_solver(M + ridge)
     except np.linalg.LinAlgError:
-        raise InputError(
-            "this algorithm minimises f plus a quadratic in Tx at each step, but that has no unique "
-            "minimiser: f is flat or concave along a direction that T does not see"
-        ) from None
+        raise InputError("this algorithm minimises f at each step, but f is not convex") from None

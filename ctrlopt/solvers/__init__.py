@@ -1,1 +1,13 @@
 """Methods for `ctrlopt.solve` whose parameters can be set by hand."""
+
+from ctrlopt.solvers.dual_newton import DualNewton
+from ctrlopt.solvers.multipliers import AcceleratedMultipliers, MomentumMultipliers, Multipliers
+from ctrlopt.solvers.newton import FixedNewton
+
+__all__ = [
+    "AcceleratedMultipliers",
+    "DualNewton",
+    "FixedNewton",
+    "MomentumMultipliers",
+    "Multipliers",
+]

@@ -42,7 +42,11 @@ class Progress(NamedTuple):
 
 def _unstack(form: Form, iterate: Iterate) -> tuple[Array, Array, Array, Array]:
     x, split = iterate.x.copy(), form.split
-    z, y = (iterate.z[:split].copy(), iterate.y[:split].copy()) if split else (x.copy(), np.zeros(len(x)))
+    z, y = (
+        (iterate.z[:split].copy(), iterate.y[:split].copy())
+        if split
+        else (x.copy(), np.zeros(len(x)))
+    )
     return x, z, y, iterate.y[split:].copy()
 
 
@@ -72,6 +76,7 @@ def drive(
     iterates, outer_errors = method.iterates(run), np.geterr()
     with np.errstate(all="ignore"):
         raw = earlier = _first(run)
+        passed: int | None = None
         best: tuple[Iterate, Residuals] | None = None
         while True:
             iterate, count = judge.present(raw), len(records)
@@ -80,10 +85,26 @@ def drive(
             if best is None or residuals.error <= best[1].error:
                 best = iterate, residuals
             with np.errstate(**outer_errors):
-                stop = count and callback and callback(Progress(count, *_unstack(form, iterate), residuals.objective, residuals.error))
+                stop = (
+                    count
+                    and callback
+                    and callback(
+                        Progress(
+                            count, *_unstack(form, iterate), residuals.objective, residuals.error
+                        )
+                    )
+                )
             status: Status | None = None
-            if residuals.error <= tol:
-                status = Status.SOLVED
+            if residuals.error <= tol and passed is None:
+                passed = count
+            if passed is not None:
+                # A small violation of the rows can hide a large multiplier, so a method that can
+                # remove it cheaply gets a few more iterations.
+                more = (
+                    method.finishes and form.rest.shape[0] and count < min(1.5 * passed + 5, limit)
+                )
+                if not more or stop or best[1].error <= 1e-4 * tol:
+                    status = Status.SOLVED
             elif not np.abs(np.concatenate([raw.x, raw.y])).max() < 1e100:
                 status = Status.DIVERGED
             elif raw.milestone or (count and count % _LOOK_EVERY == 0):
@@ -95,13 +116,24 @@ def drive(
                     raw = next(iterates)
                     continue
                 except StopIteration as end:
-                    status = end.value or Status.INACCURATE
+                    status = Status.SOLVED if passed is not None else end.value or Status.INACCURATE
             break
 
     iterate, residuals = best
-    objective = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(status, residuals.objective)
+    objective = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(
+        status, residuals.objective
+    )
     message = _MESSAGES[status].format(error=residuals.error, count=count)
     if stop and status == Status.MAX_ITERATIONS:
         message = f"the callback stopped it after {count} iterations"
     history = History(*np.array(records).T)
-    return Result(*_unstack(form, iterate), float(objective), status, message, count, history, name, **run.extras)
+    return Result(
+        *_unstack(form, iterate),
+        float(objective),
+        status,
+        message,
+        count,
+        history,
+        name,
+        **run.extras,
+    )

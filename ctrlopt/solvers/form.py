@@ -26,7 +26,9 @@ class Iterate(NamedTuple):
     z: Array
     y: Array
     gradient: Array | None = None  # ∇f(x), if the method has it
-    milestone: bool = False  # whether the change since the last one may show that there is no solution
+    milestone: bool = (
+        False  # whether the change since the last one may show that there is no solution
+    )
 
 
 class Part(NamedTuple):
@@ -97,7 +99,9 @@ class Form:
 
     def backward(self, y: Array) -> Array:
         """Return K'y."""
-        return np.asarray(y[: self.n] + self._transpose @ y[self.n :] if self.direct else self._transpose @ y)
+        return np.asarray(
+            y[: self.n] + self._transpose @ y[self.n :] if self.direct else self._transpose @ y
+        )
 
     def value(self, z: Array) -> float:
         """Return G(z)."""
@@ -126,11 +130,15 @@ class Form:
             else:
                 diagonal[rows], P = 1.0, stored(g.jacobian(v[rows], step))
                 P = P if isinstance(P, LinearOperator) else scipy.sparse.csr_array(P)
-                coupled.append(-matrices.gram(scipy.sparse.eye_array(self.rows, format="csr")[rows], P))
+                coupled.append(
+                    -matrices.gram(scipy.sparse.eye_array(self.rows, format="csr")[rows], P)
+                )
         return matrices.add(scipy.sparse.diags_array(diagonal), *coupled) if coupled else diagonal
 
     def stacked(self) -> Problem:
         """Return the problem with its constraint moved into g and T."""
         if self.problem.h is None:
             return self.problem
-        return Problem(self.f, Blocks((g, np.arange(self.rows)[rows]) for g, rows in self.parts), self.K)
+        return Problem(
+            self.f, Blocks((g, np.arange(self.rows)[rows]) for g, rows in self.parts), self.K
+        )

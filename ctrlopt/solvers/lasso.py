@@ -43,7 +43,9 @@ class _WorkingSet:
 
     def residual(self, values: Array) -> Array:
         parts = np.split(values, np.cumsum([len(block) for block in self.blocks])[:-1])
-        return np.asarray(sum((part @ block for part, block in zip(parts, self.blocks, strict=False)), -self.f.b))
+        return np.asarray(
+            sum((part @ block for part, block in zip(parts, self.blocks, strict=False)), -self.f.b)
+        )
 
 
 def working_set_iterates(run: Run) -> Iterator[Iterate]:
@@ -86,10 +88,15 @@ def _minimise(G: Array, target: Array, weight: Array, x: Array) -> Array:
         entering = np.flatnonzero((excess > 0) & (diagonal > 0))
         signs = np.where(x != 0, np.sign(x), -np.sign(gradient))
         slopes = gradient + weight * signs
-        if len(entering) == 0 and np.abs(slopes[free]).max(initial=0.0) <= 1e-12 * np.abs(target).max():
+        if (
+            len(entering) == 0
+            and np.abs(slopes[free]).max(initial=0.0) <= 1e-12 * np.abs(target).max()
+        ):
             break
         if len(entering) > batch:
-            entering = entering[np.argpartition(-(excess[entering] ** 2) / diagonal[entering], batch)[:batch]]
+            entering = entering[
+                np.argpartition(-(excess[entering] ** 2) / diagonal[entering], batch)[:batch]
+            ]
         before = x.copy()
         _descend(G, np.r_[free, entering], x, signs * (weight > 0), slopes)
         kept = np.count_nonzero(x[entering])
@@ -106,7 +113,9 @@ def _descend(G: Array, free: IntArray, x: Array, signs: Array, slopes: Array) ->
     x[free] = 0.0
     while len(free):
         for ridge in (1e-14, 1e-9):
-            _, step, fault = lapack.dposv(H + np.diag(ridge * H.diagonal()), -slope, overwrite_a=True, lower=True)
+            _, step, fault = lapack.dposv(
+                H + np.diag(ridge * H.diagonal()), -slope, overwrite_a=True, lower=True
+            )
             if not fault:
                 break
         else:
@@ -124,6 +133,11 @@ def _descend(G: Array, free: IntArray, x: Array, signs: Array, slopes: Array) ->
                 if move @ (slope + change / 2) < 0:
                     break
         keep = reach > length
-        free, values, slope, signs = free[keep], (values + move)[keep], (slope + change)[keep], signs[keep]
+        free, values, slope, signs = (
+            free[keep],
+            (values + move)[keep],
+            (slope + change)[keep],
+            signs[keep],
+        )
         H = H[keep][:, keep]
     x[free] = values

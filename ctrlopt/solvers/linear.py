@@ -58,7 +58,12 @@ class NewtonSystem:
         safe = np.where(active, W, 1.0)
         give, target = mu * (1 + kappa * W) / safe, b / safe
         dy = np.where(active, 0.0, -b / mu)
-        right, dx, diagonal, free = a - form.backward(dy), np.zeros(n), shift.copy(), np.ones(n, bool)
+        right, dx, diagonal, free = (
+            a - form.backward(dy),
+            np.zeros(n),
+            shift.copy(),
+            np.ones(n, bool),
+        )
         if form.direct:
             free = ~(active[:n] & (give[:n] <= 1e-9 * mu[:n]))
             spring = np.divide(1.0, give[:n], out=np.zeros(n), where=active[:n] & free)
@@ -109,7 +114,9 @@ class NewtonSystem:
 
         def product(scaled: Array) -> Array:
             d = units.x * scaled
-            return np.asarray(units.x * (H @ d + shift * d + form.backward(relax(stiffen(form.forward(d))))))
+            return np.asarray(
+                units.x * (H @ d + shift * d + form.backward(relax(stiffen(form.forward(d)))))
+            )
 
         # Springs on the variables themselves are the part of the diagonal that is known.
         diagonal = np.ones(form.n)
@@ -117,7 +124,13 @@ class NewtonSystem:
             diagonal += units.x**2 * relax(W)[: form.n]
         right = units.x * (a + form.backward(relax(b)))
         preconditioner = matrices.operator(form.n, lambda r: r / diagonal)
-        scaled = cg(matrices.operator(form.n, product), right, rtol=1e-9, maxiter=min(10 * form.n, 3000), M=preconditioner)[0]
+        scaled = cg(
+            matrices.operator(form.n, product),
+            right,
+            rtol=1e-9,
+            maxiter=min(10 * form.n, 3000),
+            M=preconditioner,
+        )[0]
         dx = units.x * scaled
         return dx, relax(stiffen(form.forward(dx)) - b)
 
@@ -126,7 +139,9 @@ def _submatrix(H: Matrix, columns: Any) -> Matrix:
     return H[columns][:, columns] if scipy.sparse.issparse(H) else H[np.ix_(columns, columns)]
 
 
-def _saddle(H: Matrix, diagonal: Array, A: Matrix, give: Array, scale: Array, right: Array) -> Array:
+def _saddle(
+    H: Matrix, diagonal: Array, A: Matrix, give: Array, scale: Array, right: Array
+) -> Array:
     """Solve [H + diag(diagonal), A'; A, −diag(give)] v = right, and refine v once or twice."""
     (rows, n), diags = A.shape, scipy.sparse.diags_array
     if n == 0:
@@ -157,7 +172,9 @@ def _saddle(H: Matrix, diagonal: Array, A: Matrix, give: Array, scale: Array, ri
 
     def residual(v: Array) -> Array:
         dx, dy = v[:n], v[n:]
-        return np.asarray(right - np.concatenate([H @ dx + diagonal * dx + A.T @ dy, A @ dx - give * dy]))
+        return np.asarray(
+            right - np.concatenate([H @ dx + diagonal * dx + A.T @ dy, A @ dx - give * dy])
+        )
 
     sparse = scipy.sparse.issparse(H) and scipy.sparse.issparse(A)
     if rows == 0:
@@ -200,11 +217,17 @@ def _stays_small(A: Matrix) -> bool:
 def _factor(blocks: list[list[Matrix]], scale: Array) -> Solve:
     """Factor a block matrix with pivoting, scaled on both sides. It stays sparse if its top row is."""
     if not all(scipy.sparse.issparse(block) for block in blocks[0]):
-        M = np.block([[matrices.dense(block) for block in row] for row in blocks]) * scale * scale[:, None]
+        M = (
+            np.block([[matrices.dense(block) for block in row] for row in blocks])
+            * scale
+            * scale[:, None]
+        )
         factors, pivots, fault = scipy.linalg.lapack.dgetrf(M, overwrite_a=True)
         if fault:
             raise np.linalg.LinAlgError("the Newton system is singular")
-        return lambda r: np.asarray(scale * scipy.linalg.lapack.dgetrs(factors, pivots, scale * r)[0])
+        return lambda r: np.asarray(
+            scale * scipy.linalg.lapack.dgetrs(factors, pivots, scale * r)[0]
+        )
     M = scipy.sparse.block_array(blocks, format="coo")
     M.data *= scale[M.row] * scale[M.col]
     try:

@@ -29,12 +29,9 @@ class Merit:
         self.x, self.y = x, y
         self.f_gradient = self.form.f.gradient(x)
         self.v = self.form.forward(x) + self.mu * (2 * self.estimate - y)
-        self.envelope = (self.v - self.form.prox(self.v, self.mu)) / self.mu
+        self.z = self.form.prox(self.v, self.mu)
+        self.envelope = (self.v - self.z) / self.mu
         self.smooth = self.f_gradient + self.shift * (x - self.centre)
-
-    def gradient(self) -> tuple[Array, Array]:
-        """Return the gradient in x and in y."""
-        return self.smooth + self.form.backward(self.envelope), self.mu * (self.y - self.envelope)
 
     def gradient_size(self) -> float:
         """Return the gradient's size, as a force in natural units."""
@@ -50,7 +47,9 @@ class Merit:
         dx, dy = self.system.solve(H, self.shift, W, mu, 1.0, a, b)
         dv = form.forward(dx) - mu * dy
         start = self.smooth @ dx + (mu * self.y) @ dy
-        bend = (self.shift * dx) @ dx + (mu * dy) @ dy + (dx @ (H @ dx) if f.constant_hessian else 0.0)
+        bend = (
+            (self.shift * dx) @ dx + (mu * dy) @ dy + (dx @ (H @ dx) if f.constant_hessian else 0.0)
+        )
 
         def slope(t: float) -> float:
             v = self.v + t * dv
@@ -58,7 +57,11 @@ class Merit:
             if f.constant_hessian:
                 return float(total)
             x = self.x + t * dx
-            return float(total + (f.gradient(x) - self.f_gradient) @ dx) if np.isfinite(f.value(x)) else np.inf
+            return (
+                float(total + (f.gradient(x) - self.f_gradient) @ dx)
+                if np.isfinite(f.value(x))
+                else np.inf
+            )
 
         length = line_search(slope, float(start + self.envelope @ dv))
         if length > 0:
@@ -77,7 +80,11 @@ def line_search(slope: Callable[[float], float], first: float) -> float:
         if abs(value) <= -1e-6 * first or (high == 1 and 0.1 * first < value < 0):
             return high
         if 0 < value < np.inf:
-            return float(scipy.optimize.brentq(slope, low, high, xtol=1e-300, rtol=1e-12, maxiter=100, disp=False))
+            return float(
+                scipy.optimize.brentq(
+                    slope, low, high, xtol=1e-300, rtol=1e-12, maxiter=100, disp=False
+                )
+            )
         low, wall = (high, wall) if value < 0 else (low, high)
         # Near the edge of the domain, any real progress will do.
         if low > 0.9 * wall or low > 1e3:

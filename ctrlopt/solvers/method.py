@@ -30,6 +30,7 @@ class Method(ABC):
     """A solver with its parameters."""
 
     max_iter: ClassVar[int] = 100_000
+    finishes: ClassVar[bool] = False  # whether it converges superlinearly
 
     def misfit(self, problem: Problem) -> str | None:
         """Return why the method cannot solve this problem, or None if it can."""

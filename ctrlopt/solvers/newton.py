@@ -53,7 +53,9 @@ class Plain:
         return self.system.solve(H, self.regularization / self.units.x**2, W, mu, give - 1, a, b)
 
 
-def _plain_steps(run: Run, plain: Plain, x: Array, y: Array, patience: int) -> Iterator[tuple[Iterate, Array]]:
+def _plain_steps(
+    run: Run, plain: Plain, x: Array, y: Array, patience: int
+) -> Iterator[tuple[Iterate, Array]]:
     """Yield full steps with their y, until `patience` of them in a row fail to halve ‖∇L‖."""
     best, failures = np.linalg.norm(plain.lagrangian_gradient(x, y)), 0
     while failures <= patience:
@@ -72,7 +74,9 @@ def _plain_steps(run: Run, plain: Plain, x: Array, y: Array, patience: int) -> I
 def _balance(run: Run, x: Array, y: Array) -> float:
     """Return the ratio of a displacement to a force at this point, in natural units."""
     units = run.judge.units
-    force = max(np.abs(y * units.z).max(initial=0.0), np.abs(run.form.f.gradient(x) * units.x).max())
+    force = max(
+        np.abs(y * units.z).max(initial=0.0), np.abs(run.form.f.gradient(x) * units.x).max()
+    )
     distance = np.abs(x / units.x).max()
     return float(np.clip(distance / force, 1e-12, 1e12)) if force > 0 and distance > 0 else 1.0
 
@@ -81,7 +85,7 @@ def _balance(run: Run, x: Array, y: Array) -> float:
 class Newton(Method):
     """The second-order primal-dual method, with an adaptive mu. It fits every convex problem."""
 
-    max_iter = 3000
+    max_iter, finishes = 3000, True
 
     def iterates(self, run: Run) -> Iterates:
         x, y = run.x, run.y
@@ -147,7 +151,11 @@ class FixedNewton(Method):
 
     def iterates(self, run: Run) -> Iterates:
         rows = run.judge.units.z
-        plain, x, y = Plain(run, rows**2 if self.mu is None else np.full(len(rows), self.mu), 1e-12), run.x, run.y
+        plain, x, y = (
+            Plain(run, rows**2 if self.mu is None else np.full(len(rows), self.mu), 1e-12),
+            run.x,
+            run.y,
+        )
         size = np.linalg.norm(plain.lagrangian_gradient(x, y))
         while True:
             try:

@@ -85,7 +85,9 @@ class Result:
         return plot_convergence([self], ax)
 
 
-def plot_convergence(results: Iterable[Result] | Mapping[str, Result], ax: Any = None, *, against: str = "iteration") -> Any:
+def plot_convergence(
+    results: Iterable[Result] | Mapping[str, Result], ax: Any = None, *, against: str = "iteration"
+) -> Any:
     """Draw the errors of several results together, and return the axes.
 
     Parameters
@@ -101,7 +103,11 @@ def plot_convergence(results: Iterable[Result] | Mapping[str, Result], ax: Any =
         raise InputError(f"against must be 'iteration' or 'time'; got {against!r}")
     named = results.items() if isinstance(results, Mapping) else [(r.method, r) for r in results]
     curves = [
-        (str(name), r.history.time if against == "time" else np.arange(len(r.history), dtype=np.float64), r.history.error)
+        (
+            str(name),
+            r.history.time if against == "time" else np.arange(len(r.history), dtype=np.float64),
+            r.history.error,
+        )
         for name, r in named
     ]
     return plot_errors(curves, "seconds" if against == "time" else "iteration", ax)

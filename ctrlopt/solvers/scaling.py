@@ -28,7 +28,9 @@ def _probes(size: int) -> Array:
 def squares(M: Matrix, weights: Array) -> Array:
     """Return Σ_j M_ij² weights_j, or for an operator an estimate of its mean."""
     if isinstance(M, LinearOperator):
-        return np.full(M.shape[0], np.mean((M @ (_probes(len(weights)) * np.sqrt(weights)[:, None])) ** 2))
+        return np.full(
+            M.shape[0], np.mean((M @ (_probes(len(weights)) * np.sqrt(weights)[:, None])) ** 2)
+        )
     if scipy.sparse.issparse(M):
         return np.asarray(M.power(2) @ weights)
     return np.asarray(np.einsum("ij,ij,j->i", M, M, weights))
@@ -48,7 +50,7 @@ def curvatures(f: SmoothTerm, x: Array) -> Array:
 def natural_units(form: Form, x: Array) -> Units:
     """Choose units at a starting point."""
     H, K, gradient = curvatures(form.f, x), form.K, form.f.gradient(x)
-    curved = H > 1e-12 * np.median(H[H > 0]) if H.any() else H > 0
+    curved = 1e-12 * np.median(H[H > 0]) < H if H.any() else H > 0
     if curved.all():
         columns = H**-0.5
     else:
@@ -61,10 +63,17 @@ def natural_units(form: Form, x: Array) -> Units:
         # A slope over a distance is a curvature too, and all that a linear program has.
         distance = _extent(form, x, _row_units(form, columns)) or 1.0
         bend = np.median((H * columns**2)[curved]) if curved.any() else 0.0
-        typical = max(float(np.linalg.norm(gradient * columns) / np.sqrt(form.n) / distance), bend * curved.mean())
+        typical = max(
+            float(np.linalg.norm(gradient * columns) / np.sqrt(form.n) / distance),
+            bend * curved.mean(),
+        )
         columns = np.maximum(H, (typical or 1.0) / columns**2) ** -0.5
     rows = _row_units(form, columns)
-    size = max(float(np.abs(gradient * columns).max()), float(np.abs(x / columns).max()), _extent(form, x, rows, near=True))
+    size = max(
+        float(np.abs(gradient * columns).max()),
+        float(np.abs(x / columns).max()),
+        _extent(form, x, rows, near=True),
+    )
     return Units(columns, rows, size)
 
 
@@ -88,6 +97,8 @@ def _extent(form: Form, x: Array, rows: Array, *, near: bool = False) -> float:
     if near or not form.rows:
         return float(np.abs((project(form, start, rows) - start) / rows).max(initial=0.0))
     far = 1e12
-    walls = np.abs([(project(form, start + side * far * rows, rows) - start) / rows for side in (-1, 1)])
+    walls = np.abs(
+        [(project(form, start + side * far * rows, rows) - start) / rows for side in (-1, 1)]
+    )
     walls = walls[(walls > 0) & (walls < far / 2)]
     return float(np.exp(np.log(walls).mean())) if walls.size else 0.0

@@ -6,18 +6,34 @@ from typing import Any
 import numpy as np
 
 from ctrlopt.algorithms.algorithm import Algorithm
+from ctrlopt.algorithms.catalogue import CATALOGUE
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_count, as_scalar, as_vector
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.status import warn_status
 from ctrlopt.solvers.driver import Progress, drive
+from ctrlopt.solvers.dual_newton import DualNewton
+from ctrlopt.solvers.loops import AdaptiveADMM, Certified, Given
 from ctrlopt.solvers.method import Method
+from ctrlopt.solvers.multipliers import AcceleratedMultipliers, MomentumMultipliers, Multipliers
 from ctrlopt.solvers.newton import FixedNewton, Newton
+from ctrlopt.solvers.proximal import ProximalGradient, ProximalNewton
 from ctrlopt.solvers.result import Result
 
 METHODS: dict[str, Method] = {
     "newton": Newton(),
     "fixed-newton": FixedNewton(),
+    "proximal-newton": ProximalNewton(),
+    "multipliers": Multipliers(),
+    "accelerated-multipliers": AcceleratedMultipliers(),
+    "momentum-multipliers": MomentumMultipliers(),
+    "dual-newton": DualNewton(),
+    "ista": ProximalGradient(accelerated=False),
+    "fista": ProximalGradient(accelerated=True),
+    **{
+        name: AdaptiveADMM() if name == "admm" else Certified(kind)
+        for name, kind in CATALOGUE.items()
+    },
 }
 
 
@@ -71,13 +87,17 @@ def solve_quietly(
         raise InputError(f"callback must be a function; got {type(callback).__name__}")
     name, chosen = _choose(method)
     if reason := chosen.misfit(problem):
-        fitting = ", ".join(other for other, candidate in METHODS.items() if not candidate.misfit(problem))
+        fitting = ", ".join(
+            other for other, candidate in METHODS.items() if not candidate.misfit(problem)
+        )
         raise InputError(f"{name} does not fit this problem: {reason}. These methods do: {fitting}")
     limit = None if max_iter is None else as_count("max_iter", max_iter, least=0)
     return drive(problem, chosen, name, _start(problem, x0), float(tol), limit, callback)
 
 
 def _choose(method: Any) -> tuple[str, Method]:
+    if isinstance(method, Algorithm):
+        return method.title, Given(method)
     if isinstance(method, Method):
         return type(method).__name__, method
     if isinstance(method, str) and method in METHODS:
@@ -88,13 +108,23 @@ def _choose(method: Any) -> tuple[str, Method]:
 
 
 def _start(problem: Problem, x0: Any) -> tuple[Array, Array]:
-    sizes = 0 if problem.g is None else problem.dual_size, 0 if problem.h is None else len(problem.h.b)
+    sizes = (
+        0 if problem.g is None else problem.dual_size,
+        0 if problem.h is None else len(problem.h.b),
+    )
     duals = [np.zeros(size) for size in sizes]
     if isinstance(x0, Result):
         given = x0.y, x0.multiplier
-        duals = [np.array(old) if len(old) == len(new) else new for old, new in zip(given, duals, strict=True)]
+        duals = [
+            np.array(old) if len(old) == len(new) else new
+            for old, new in zip(given, duals, strict=True)
+        ]
         x0 = x0.x
-    x = as_vector("x0", getattr(problem.f, "inside", np.zeros(problem.size)) if x0 is None else x0, problem.size)
+    x = as_vector(
+        "x0",
+        getattr(problem.f, "inside", np.zeros(problem.size)) if x0 is None else x0,
+        problem.size,
+    )
     if x0 is not None and not np.isfinite(problem.f.value(x)):
         raise InputError("f is not finite at x0; start inside its domain")
     return x, np.concatenate(duals)

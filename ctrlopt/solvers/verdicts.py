@@ -34,7 +34,9 @@ class Residuals(NamedTuple):
 
 
 def _ratio(residual: Array, size: Array) -> float:
-    return float(np.divide(residual, size, out=np.zeros(len(size)), where=residual != 0).max(initial=0.0))
+    return float(
+        np.divide(residual, size, out=np.zeros(len(size)), where=residual != 0).max(initial=0.0)
+    )
 
 
 class Judge:
@@ -56,7 +58,10 @@ class Judge:
     def _root_curvature(self, x: Array) -> Array:
         """Return the root of the Hessian's diagonal, from a point near x."""
         known = self._curvature
-        if known is None or not (self.form.f.constant_hessian or np.allclose(x, known[0], rtol=0.01, atol=0.01 * np.abs(x).max())):
+        if known is None or not (
+            self.form.f.constant_hessian
+            or np.allclose(x, known[0], rtol=0.01, atol=0.01 * np.abs(x).max())
+        ):
             known = self._curvature = x.copy(), np.sqrt(curvatures(self.form.f, x))
         return known[1]
 
@@ -83,7 +88,12 @@ class Judge:
         cost = 10 * (abs(smooth) + abs(rough) + abs(gradient @ x))
 
         def residuals() -> Residuals:
-            return Residuals(smooth + rough, _ratio(primal, primal_size), _ratio(dual, dual_size), _ratio(gap, np.array([cost])))
+            return Residuals(
+                smooth + rough,
+                _ratio(primal, primal_size),
+                _ratio(dual, dual_size),
+                _ratio(gap, np.array([cost])),
+            )
 
         if lazy and (strict := residuals()).error <= self.tol:
             return strict
@@ -94,7 +104,9 @@ class Judge:
         dual_size = dual_size + root * np.abs(root * x).max()
         # A solution at zero has no size of its own, so the data lend it a little of theirs.
         floor = 1e-6 * units.size
-        primal_size = np.maximum(primal_size, units.z * (_SHARE * (primal_size / units.z).max(initial=0.0) + floor))
+        primal_size = np.maximum(
+            primal_size, units.z * (_SHARE * (primal_size / units.z).max(initial=0.0) + floor)
+        )
         dual_size = np.maximum(dual_size, (_SHARE * (dual_size * units.x).max() + floor) / units.x)
         # A penalty that is tiny beside f must still be minimised, so it gets no such allowance.
         if rough == 0:
@@ -118,7 +130,10 @@ class Judge:
         margin = -(direction @ extreme)
         slack = _FAR * size * np.abs(form.backward(direction) * units.x).max()
         # Where rounding hides that plane's tilt, the margin must at least be far above rounding.
-        return bool(margin > 10 * self.tol * size and margin > min(slack, 1e-3 * size if slack < 1e-4 * size else slack))
+        return bool(
+            margin > 10 * self.tol * size
+            and margin > min(slack, 1e-3 * size if slack < 1e-4 * size else slack)
+        )
 
     def _descends(self, iterate: Iterate, direction: Array) -> bool:
         """Check that the objective still falls, and the rows still fit, very far along a ray."""
@@ -129,7 +144,10 @@ class Judge:
         direction = np.where(np.abs(direction / units.x) > 1e-12 * length, direction / length, 0.0)
         x, v = iterate.x + far * direction, iterate.z + far * form.forward(direction)
         z = project(form, v, units.z)
-        if not np.isfinite(form.f.value(x)) or np.abs((z - v) / units.z).max(initial=0.0) > 1e-9 * far:
+        if (
+            not np.isfinite(form.f.value(x))
+            or np.abs((z - v) / units.z).max(initial=0.0) > 1e-9 * far
+        ):
             return False
         slopes = form.f.gradient(x) @ direction, (form.value(z) - form.value(iterate.z)) / far
         size = np.abs(form.f.gradient(iterate.x)) @ np.abs(direction) + abs(slopes[1])

@@ -1,0 +1,36 @@
+"""Figures of solves."""
+
+from typing import Any
+
+import numpy as np
+
+from ctrlopt.plots.canvas import plain, single_axes
+from ctrlopt.problem.arrays import Array
+
+
+def plot_errors(curves: list[tuple[str, Array, Array]], label: str, ax: Any) -> Any:
+    """Draw named errors. The horizontal scale is logarithmic if their lengths differ widely."""
+    ax = single_axes(ax)
+    lines = [
+        ax.semilogy(at, np.maximum(error, 1e-17), ".-" if len(at) < 60 else "-")[0]
+        for _, at, error in curves
+    ]
+    ends = [at[-1] for _, at, _ in curves if at[-1] > 0]
+    if ends and max(ends) > 20 * min(ends):
+        ax.set_xscale("log") if label == "seconds" else ax.set_xscale(
+            "symlog", linthresh=1, linscale=0.3
+        )
+        ax.set_xlim(left=None if label == "seconds" else 0)
+    ax.set(xlabel=label, ylabel="relative optimality error")
+    ax.grid(alpha=0.3)
+    ax.legend(lines, [plain(name) for name, _, _ in curves])
+    return ax
+
+
+def plot_path(gammas: Array, z: Array, ax: Any) -> Any:
+    """Draw each entry that is ever nonzero against γ."""
+    ax, order = single_axes(ax), np.argsort(gammas)
+    ax.plot(gammas[order], z[order][:, z.any(axis=0)], lw=1)
+    ax.set(xlabel="γ", ylabel="entries of z", xscale="log" if gammas.min() > 0 else "linear")
+    ax.grid(alpha=0.3)
+    return ax

@@ -1,0 +1,190 @@
+"""Any algorithm as a solver, and the catalogue's with parameters chosen by their certificates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import sqrt
+from typing import Any
+
+import numpy as np
+import scipy.integrate
+
+from ctrlopt.algorithms import catalogue as named
+from ctrlopt.algorithms.algorithm import Algorithm
+from ctrlopt.algorithms.fixed_points import resting_state
+from ctrlopt.algorithms.stepper import Stepper
+from ctrlopt.algorithms.structure import Structure
+from ctrlopt.certificates.certify import certify_class
+from ctrlopt.certificates.problem_class import make_class
+from ctrlopt.errors import InputError
+from ctrlopt.problem import matrices
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.problem import Problem
+from ctrlopt.solvers.form import Form, Iterate
+from ctrlopt.solvers.method import Iterates, Method, Run
+from ctrlopt.solvers.scaling import curvatures
+
+
+def _structure_misfit(structure: Structure, problem: Problem) -> str | None:
+    if problem.g is not None and not structure.takes_g:
+        return "it has no step for g"
+    if not structure.takes_T and (problem.T is not None or problem.h is not None):
+        return "it needs T = I and no constraint h"
+    return None
+
+
+class _Loop:
+    """An algorithm on the stacked problem, read as candidates."""
+
+    def __init__(self, algorithm: Algorithm, form: Form, problem: Problem) -> None:
+        self.form, self.structure = form, algorithm.structure
+        self.stepper, self.maps = Stepper(self.structure, problem), problem.maps()
+
+    def rest(self, x: Array, y: Array) -> Array:
+        """Return the state at which the loop would rest if (x, y) were optimal."""
+        structure, (forward, backward) = self.structure, self.maps
+        y = y if len(y) else np.zeros(len(x))
+        on_x, on_y = (
+            resting_state(structure, 1.0, *optimum) for optimum in ((1.0, 0.0), (0.0, 1.0))
+        )
+        zeros = np.zeros(structure.states)
+        weights = zip(
+            zeros if on_x is None else on_x,
+            zeros if on_y is None else on_y,
+            structure.dual_states,
+            strict=True,
+        )
+        return np.concatenate(
+            [a * forward(x) + b * y if dual else a * x + b * backward(y) for a, b, dual in weights]
+        )
+
+    def step(self, state: Array) -> Array:
+        """Return the next state, or the derivative."""
+        following = np.empty(len(state))
+        self.stepper.evaluate(state, following)
+        return following
+
+    def candidate(self) -> Iterate:
+        """Return the iterate of the last step, with the point and slope of its last block of g."""
+        x, form = self.stepper.primal().copy(), self.form
+        if not form.rows:
+            return Iterate(x, np.zeros(0), np.zeros(0))
+        j = [j for j in self.structure.order if self.structure.blocks[j].of == "g"][-1]
+        steps = np.full(form.rows, float(self.structure.blocks[j].step))
+        return Iterate(x, *form.pair(self.stepper.inputs[j](), np.zeros(form.rows), steps))
+
+
+def _run(algorithm: Algorithm, run: Run, problem: Problem) -> Iterator[Iterate]:
+    loop = _Loop(algorithm, run.form, problem)
+    state = loop.rest(run.x, run.y)
+    if algorithm.structure.discrete:
+        while True:
+            state = loop.step(state)
+            yield loop.candidate()
+    size = np.abs(state).max() or run.judge.units.size * run.judge.units.x.min() or 1.0
+    tolerance = max(0.01 * run.judge.tol, 1e-13)
+    flow = scipy.integrate.LSODA(
+        lambda t, w: loop.step(w), 0.0, state, 1e30, rtol=tolerance, atol=1e-3 * tolerance * size
+    )
+    while flow.status == "running":
+        flow.step()
+        loop.step(flow.y)
+        yield loop.candidate()
+
+
+@dataclass(frozen=True)
+class Given(Method):
+    """An algorithm with its parameters. An iteration of a flow is one step of its integrator."""
+
+    algorithm: Algorithm
+
+    def misfit(self, problem: Problem) -> str | None:
+        return _structure_misfit(self.algorithm.structure, problem)
+
+    def iterates(self, run: Run) -> Iterates:
+        yield from _run(self.algorithm, run, run.form.stacked())
+        return None
+
+
+def _candidates(kind: Any, m: float, L: float, sigma: float) -> list[Algorithm]:
+    """Return parameters worth certifying. The first is the classical choice, for when none can be."""
+    root, middle, mu = sqrt(m / L), sqrt(m * L) or 0.3 * L, max(L, sigma)
+    momentum = (1 - root) / (1 + root)
+    match kind:
+        case named.GradientDescent | named.ProximalGradient | named.ProximalGradientFlow:
+            return [kind(1 / L), kind(2 / (m + L))]
+        case named.HeavyBall:
+            return [kind(s / L, b * momentum) for s in (1, 1.8, 0.5) for b in (0.3, 0.5, 0.7, 0.85)]
+        case named.Nesterov:
+            return [kind(1 / L, momentum)]
+        case named.TripleMomentum:
+            return [kind(m, L)]
+        case named.DouglasRachford:
+            return [kind(1 / middle), kind(1 / middle, 1.8)]
+        case named.ChambollePock:
+            return [kind(s / middle, 0.95 * middle / (s * sigma**2)) for s in (1, 0.2, 5)]
+        case named.PrimalDualFlow:
+            return [kind(mu)]
+    return [kind(s / (mu + sigma**2 / mu), mu) for s in (1, 1.5, 1.9)]
+
+
+@dataclass(frozen=True)
+class Certified(Method):
+    """An algorithm of the catalogue, with the parameters that have the best certificate among a few.
+
+    Without strong convexity or full row rank there is none, and the classical parameters are used.
+    """
+
+    kind: Any
+
+    def misfit(self, problem: Problem) -> str | None:
+        if reason := _structure_misfit(_candidates(self.kind, 1.0, 2.0, 1.0)[0].structure, problem):
+            return reason
+        if not problem.f.L:
+            return "its step comes from a positive L, which f does not have; pass L=... to Smooth"
+        if self.kind in (named.HeavyBall, named.Nesterov, named.TripleMomentum) and not problem.f.m:
+            return "its momentum comes from the strong convexity m, which is zero or unknown"
+        return None
+
+    def iterates(self, run: Run) -> Iterates:
+        problem = run.form.stacked()
+        sigma = 1.0 if problem.T is None else matrices.singular_range(problem.T)[1] or 1.0
+        algorithms = _candidates(self.kind, problem.f.m or 0.0, problem.f.L or 1.0, sigma)
+        try:
+            problems = make_class(problem, None, None, None)
+            found = [certify_class(algorithm, problems, tighten=False) for algorithm in algorithms]
+        except InputError:
+            found = []
+        algorithm, sign = algorithms[0], 1 if algorithms[0].structure.discrete else -1
+        if proved := [certificate for certificate in found if certificate.rate is not None]:
+            best = run.extras["certificate"] = min(proved, key=lambda c: sign * (c.rate or 0.0))
+            algorithm = best.algorithm
+        yield from _run(algorithm, run, problem)
+        return None
+
+
+@dataclass(frozen=True)
+class AdaptiveADMM(Method):
+    """ADMM, with its penalty moved to balance the two relative residuals.
+
+    The changes grow rarer, so that the fixed method's convergence takes over.
+    """
+
+    def iterates(self, run: Run) -> Iterates:
+        form, judge, problem = run.form, run.judge, run.form.stacked()
+        rows = (
+            judge.units.z**-2 if form.rows else curvatures(form.f, run.x) + 1e-3 / judge.units.x**2
+        )
+        first = penalty = float(np.exp(np.log(rows).mean()))
+        loop = _Loop(named.ADMM(penalty, 1.6), form, problem)
+        state, span = loop.rest(run.x, run.y), 10.0
+        while True:
+            for _ in range(int(span)):
+                state = loop.step(state)
+                yield (iterate := loop.candidate())
+            residuals = judge.measure(iterate)
+            factor = float(
+                np.clip(sqrt((residuals.primal + 1e-15) / (residuals.dual + 1e-15)), 0.1, 10)
+            )
+            if not 0.4 < factor < 2.5 and 1e-6 < penalty * factor / first < 1e6:
+                penalty, span = penalty * factor, 1.3 * span
+                loop = _Loop(named.ADMM(penalty, 1.6), form, problem)

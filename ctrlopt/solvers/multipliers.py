@@ -1,0 +1,167 @@
+"""The method of multipliers, and its accelerations.
+
+These ascend the augmented dual function d of Kx = z, whose gradient has the Lipschitz constant
+1/penalty. The accelerations are from Fazlyab, Koppel, Preciado and Ribeiro, "A variational approach
+to dual methods for constrained convex optimization".
+"""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from ctrlopt.problem import matrices
+from ctrlopt.problem.arrays import Array, as_scalar
+from ctrlopt.problem.problem import Problem
+from ctrlopt.solvers.form import Iterate
+from ctrlopt.solvers.linear import NewtonSystem
+from ctrlopt.solvers.merit import Merit
+from ctrlopt.solvers.method import Iterates, Method, Run
+
+_FIRST, _STIFFEST = 10.0, 1e7  # the automatic penalty, in natural units
+
+
+class _Oracle:
+    """Minimises the augmented Lagrangian over x and z, each time from the last minimiser."""
+
+    def __init__(self, run: Run, penalty: float | None) -> None:
+        self.units, self.x = run.judge.units, run.x
+        self.system, self.adaptive = NewtonSystem(run.form, self.units), penalty is None
+        self.level = _FIRST
+        self.penalty = (
+            self.level / self.units.z**2 if penalty is None else np.full(run.form.rows, penalty)
+        )
+
+    def stiffen(self) -> None:
+        """Raise an automatic penalty."""
+        if self.adaptive and self.level < _STIFFEST:
+            self.level, self.penalty = 10 * self.level, 10 * self.penalty
+
+    def __call__(self, multiplier: Array) -> Iterate:
+        """Return the minimiser, whose y is the multiplier plus penalty·∇d."""
+        merit = Merit(self.system, self.x, multiplier, 0.5 / self.penalty, 1e-11 / self.units.x**2)
+        previous = np.inf
+        for _ in range(200):
+            before = merit.x
+            try:
+                length = merit.step()
+            except np.linalg.LinAlgError:
+                break
+            size, moved = merit.gradient_size(), np.abs((merit.x - before) / self.units.x).max()
+            small = moved <= 1e-11 * np.abs(merit.x / self.units.x).max()
+            if length == 0 or size <= 1e-15 * self.units.size or (small and size > previous / 2):
+                break
+            previous = size
+        self.x = merit.x
+        return Iterate(merit.x, merit.z, merit.envelope, merit.f_gradient, milestone=True)
+
+    def size(self, step: Array) -> float:
+        """Return the norm of a step in the multiplier."""
+        return sqrt(step @ (step / self.penalty))
+
+
+@dataclass(frozen=True)
+class Multipliers(Method):
+    """The method of multipliers, with Newton's method for each minimisation.
+
+    Parameters
+    ----------
+    penalty : float, optional
+        By default it is scaled to each row, and raised while progress is slow.
+    """
+
+    penalty: float | None = None
+    max_iter = 1000
+
+    def __post_init__(self) -> None:
+        if self.penalty is not None:
+            as_scalar("penalty", self.penalty, positive=True)
+
+    def misfit(self, problem: Problem) -> str | None:
+        return (
+            "it needs a g or an h to have multipliers for"
+            if problem.g is None and problem.h is None
+            else None
+        )
+
+    def iterates(self, run: Run) -> Iterates:
+        oracle, y, previous = _Oracle(run, self.penalty), run.y, 0.0
+        while True:
+            yield (iterate := oracle(y))
+            size, y = (
+                float(np.linalg.norm((iterate.y - y) / oracle.penalty / oracle.units.z)),
+                iterate.y,
+            )
+            if size > 0.05 * previous:
+                oracle.stiffen()
+            previous = size
+
+
+@dataclass(frozen=True)
+class AcceleratedMultipliers(Multipliers):
+    """Algorithm 1 of the paper, with N = 1 and C = 1/8.
+
+    Without restarts, the dual gap after k + 1 iterations is at most
+    4‖λ* − λ₀‖² / (penalty·k(k + 1)).
+
+    Parameters
+    ----------
+    penalty : float, optional
+        By default it is scaled to each row, and raised at each restart.
+    restart : bool
+        Whether to drop the momentum when it points downhill, or when plain steps are doing well.
+    """
+
+    restart: bool = True
+
+    def iterates(self, run: Run) -> Iterates:
+        oracle, k = _Oracle(run, self.penalty), 0
+        mixed = mirror = last = run.y
+        while True:
+            ascent = oracle(mixed).y
+            yield (iterate := oracle(ascent))
+            step = iterate.y - ascent
+            downhill = (step / oracle.penalty) @ (ascent - last) < 0
+            fast = oracle.size(step) < 0.5 * oracle.size(ascent - mixed)
+            if self.restart and (
+                downhill or fast or (oracle.adaptive and oracle.level < _STIFFEST and k >= 5)
+            ):
+                oracle.stiffen()
+                mixed = mirror = last = iterate.y
+                k = 0
+                continue
+            mirror = mirror + k / 4 * step
+            mixed, last, k = (2 * mirror + k * ascent) / (k + 2), ascent, k + 1
+
+
+@dataclass(frozen=True)
+class MomentumMultipliers(Multipliers):
+    """Nesterov's constant momentum on a strongly concave dual: (31) of the paper.
+
+    With σ the least singular value of A, the dual's strong concavity is at least
+    m = σ² / (2·penalty·σ² + L), and the gap falls by 1 − √(m·penalty) at each iteration.
+
+    Parameters
+    ----------
+    penalty : float, optional
+        The default is L/σ².
+    """
+
+    def misfit(self, problem: Problem) -> str | None:
+        if problem.g is not None or problem.h is None or not problem.f.L:
+            return "a strongly concave dual needs a constraint h, no g, and an f with a known L"
+        A = problem.h.A
+        return (
+            "it needs A to have full row rank"
+            if A.shape[0] > A.shape[1] or not matrices.singular_range(A)[0]
+            else None
+        )
+
+    def iterates(self, run: Run) -> Iterates:
+        sigma, L = matrices.singular_range(run.form.K)[0], run.form.f.L or 0.0
+        penalty = self.penalty or L / sigma**2
+        root = sqrt(penalty * sigma**2 / (2 * penalty * sigma**2 + L))
+        oracle, ahead, last = _Oracle(run, penalty), run.y, run.y
+        while True:
+            yield (iterate := oracle(ahead))
+            ahead, last = iterate.y + (1 - root) / (1 + root) * (iterate.y - last), iterate.y

@@ -1,0 +1,131 @@
+"""Methods that minimise a model of f plus g itself: ISTA, FISTA and proximal Newton."""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+import scipy.sparse
+
+from ctrlopt.problem import matrices
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.matrices import Matrix
+from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.smooth import SmoothTerm
+from ctrlopt.problem.status import Status
+from ctrlopt.solvers.driver import drive
+from ctrlopt.solvers.form import Iterate, stored
+from ctrlopt.solvers.method import Iterates, Method, Run
+from ctrlopt.solvers.newton import Newton
+
+
+@dataclass(frozen=True)
+class ProximalGradient(Method):
+    """ISTA or FISTA, with a step found by backtracking, so that no L is needed.
+
+    FISTA (Beck and Teboulle) drops its momentum when that points uphill, as O'Donoghue and Candès
+    propose in "Adaptive restart for accelerated gradient schemes".
+    """
+
+    accelerated: bool
+
+    def misfit(self, problem: Problem) -> str | None:
+        return (
+            "it needs T = I and no constraint h"
+            if problem.T is not None or problem.h is not None
+            else None
+        )
+
+    def iterates(self, run: Run) -> Iterates:
+        form, f = run.form, run.form.f
+        x = v = run.x
+        gradient, step, t = f.gradient(v), float(run.judge.units.x.min() ** 2), 1.0
+        while True:
+            for _ in range(200):
+                z, y = form.pair(v - step * gradient, np.zeros(form.n), np.full(form.n, step))
+                if f.constant_hessian or np.isfinite(f.value(z)):
+                    there, move = f.gradient(z), z - v
+                    if step * ((there - gradient) @ move) <= move @ move:
+                        break
+                step /= 2
+            else:
+                return None
+            yield Iterate(z, z[: form.rows], y[: form.rows], there)
+
+            following = (
+                (1 + sqrt(1 + 4 * t * t)) / 2 if self.accelerated and move @ (z - x) > 0 else 1.0
+            )
+            x, v, t = z, z + (t - 1) / following * (following > 1) * (z - x), following
+            if t == 1 or not (f.constant_hessian or np.isfinite(f.value(v))):
+                # With no momentum at stake, the step may grow again where f has flattened.
+                v, t, gradient, step = z, 1.0, there, step if f.constant_hessian else 1.2 * step
+            else:
+                gradient = f.gradient(v)
+
+
+class _Model(SmoothTerm):
+    """A second-order expansion about x."""
+
+    constant_hessian = True
+
+    def __init__(self, f: SmoothTerm, x: Array, H: Matrix) -> None:
+        self.size, self.x, self.H = f.size, x, H
+        self.level, self.slope = f.value(x), f.gradient(x)
+
+    def value(self, x: Array) -> float:
+        return float(self.level + (x - self.x) @ (self.gradient(x) + self.slope) / 2)
+
+    def gradient(self, x: Array) -> Array:
+        return np.asarray(self.slope + self.H @ (x - self.x))
+
+    def hessian(self, x: Array) -> Matrix:
+        return self.H
+
+    def _find_curvature(self) -> tuple[None, None]:
+        return None, None
+
+
+@dataclass(frozen=True)
+class ProximalNewton(Method):
+    """Minimise f's second-order model plus g, then backtrack.
+
+    From Lee, Sun and Saunders, "Proximal Newton-type methods for minimizing composite functions".
+    Each model is minimised by the second-order primal-dual method.
+    """
+
+    max_iter = 200
+
+    def iterates(self, run: Run) -> Iterates:
+        form, problem, f = run.form, run.form.problem, run.form.f
+        # A little curvature keeps the model bounded where f is flat.
+        floor = scipy.sparse.diags_array(1e-10 / run.judge.units.x**2)
+        x, y, z = run.x, run.y, None  # z is known once x meets the rows
+        while True:
+            model = _Model(f, x, matrices.add(stored(f.hessian(x)), floor))
+            inner = drive(
+                Problem(model, problem.g, problem.T, problem.h),
+                Newton(),
+                "",
+                (x, y),
+                0.01 * run.judge.tol,
+            )
+            if inner.status == Status.INFEASIBLE:
+                return inner.status
+            b = np.zeros(0) if problem.h is None else problem.h.b
+            goal, y = (
+                np.r_[inner.z[: form.split], b],
+                np.r_[inner.y[: form.split], inner.multiplier],
+            )
+            step, now = inner.x - x, np.inf if z is None else model.level + form.value(z)
+            promise = 0.0 if z is None else model.slope @ step + form.value(goal) - form.value(z)
+            for length in 0.5 ** np.arange(60):
+                rows = goal if z is None else z + length * (goal - z)
+                if f.value(x + length * step) + form.value(
+                    rows
+                ) < now + 1e-4 * length * promise + 1e-13 * abs(now):
+                    break
+            else:
+                return None
+            if not step.any() and z is not None:
+                return None
+            x, z = x + length * step, rows if z is not None or length == 1 else None
+            yield Iterate(x, goal, y, milestone=True)
