@@ -35,7 +35,7 @@ def ours(F, b, gamma, tol):
 def fitted(model, **options):
     def solve(F, b, gamma, tol):
         tolerance = {} if model is linear_model.LassoLars else {"tol": tol}
-        return model(alpha=gamma / len(b), fit_intercept=False, **tolerance, **options).fit(F, b).coef_
+        return model(alpha=gamma / len(b), fit_intercept=False, **tolerance, **options).fit(F, b).coef_.ravel()
 
     return solve
 

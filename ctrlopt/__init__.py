@@ -18,7 +18,8 @@ from ctrlopt.problem.custom import Smooth
 from ctrlopt.problem.problem import Affine, Problem
 from ctrlopt.problem.regularizer import Blocks, Regularizer
 from ctrlopt.problem.separable import L1, Box, ElasticNet, L1Box, LinfBall, SoftBox, SparsityPattern
-from ctrlopt.problem.smooth import LeastSquares, Logistic, Quadratic
+from ctrlopt.problem.least_squares import LeastSquares
+from ctrlopt.problem.smooth import Logistic, Quadratic
 from ctrlopt.problem.status import Status
 from ctrlopt.solvers.path import gamma_max, polish, solve_path
 from ctrlopt.solvers.result import Result, plot_convergence

@@ -135,42 +135,6 @@ def _semidefinite(Q: Matrix) -> Matrix:
     return scipy.sparse.csr_array((Q + Q.T) / 2)
 
 
-class LeastSquares(SmoothTerm):
-    """f(x) = ½ ‖Fx − b‖².
-
-    Parameters
-    ----------
-    F : array_like, sparse matrix or LinearOperator
-    b : array_like
-    """
-
-    constant_hessian = True
-
-    def __init__(self, F: Any, b: ArrayLike) -> None:
-        self.F = matrices.as_matrix("F", F)
-        self.size = self.F.shape[1]
-        self.b = as_vector("b", b, self.F.shape[0])
-        self._transpose = self.F.T
-
-    def value(self, x: Array) -> float:
-        residual = self.F @ x - self.b
-        return float(residual @ residual / 2)
-
-    def gradient(self, x: Array) -> Array:
-        return np.asarray(self._transpose @ (self.F @ x - self.b))
-
-    @cached_property
-    def _gram(self) -> Matrix:
-        return matrices.gram(self.F)
-
-    def hessian(self, x: Array) -> Matrix:
-        return self._gram
-
-    def _find_curvature(self) -> tuple[float, float]:
-        low, high = matrices.singular_range(self.F)
-        return (low**2 if self.F.shape[0] >= self.size else 0.0), high**2
-
-
 class Logistic(SmoothTerm):
     """f(x) = Σ log(1 + exp(−labels_i · (Fx)_i)) + ½ ridge ‖x‖².
 

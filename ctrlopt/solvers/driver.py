@@ -72,6 +72,7 @@ def drive(
     """Run a method to a result, without a warning. `start` is x and the stacked multipliers."""
     began, form = time.perf_counter(), Form(problem)
     run = Run(form, judge := Judge(form, start[0], tol), *start)
+    method.prepare(run)
     limit, records = method.max_iter if max_iter is None else max_iter, []
     iterates, outer_errors = method.iterates(run), np.geterr()
     with np.errstate(all="ignore"):

@@ -11,11 +11,12 @@ from scipy.linalg import lapack
 
 from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.problem.separable import L1
-from ctrlopt.problem.smooth import LeastSquares
+from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.solvers.form import Form, Iterate
 from ctrlopt.solvers.method import Run
+from ctrlopt.solvers.sweeps import sweeps
 
-_ROUNDS = 60
+_ROUNDS, _MANY = 60, 80
 
 
 def is_lasso(form: Form) -> bool:
@@ -41,11 +42,10 @@ class _WorkingSet:
         self.index, self.target = np.r_[self.index, index], np.r_[self.target, block @ self.f.b]
         self.blocks.append(block)
 
-    def residual(self, values: Array) -> Array:
-        parts = np.split(values, np.cumsum([len(block) for block in self.blocks])[:-1])
-        return np.asarray(
-            sum((part @ block for part, block in zip(parts, self.blocks, strict=False)), -self.f.b)
-        )
+    def nearly_orthogonal(self) -> bool:
+        """Return whether the columns so far are far from dependent."""
+        diagonal = np.diag(self.gram.diagonal())
+        return not lapack.dpotrf(self.gram - 0.3 * diagonal)[1]
 
 
 def working_set_iterates(run: Run) -> Iterator[Iterate]:
@@ -53,26 +53,50 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
     f, g = run.form.f, run.form.problem.g
     assert isinstance(f, LeastSquares)
     assert isinstance(g, L1)
-    weight, x, columns = np.broadcast_to(g.weight, f.size), run.x, _WorkingSet(f)
-    gradient, new = f.gradient(x), np.flatnonzero((x != 0) | (weight == 0))
+    weight, x, columns = np.broadcast_to(g.weight, f.size).copy(), run.x, _WorkingSet(f)
+    gradient, may_sweep = f.gradient(x), f.F.size > _MANY**2 * 10
+
+    def candidate(x: Array) -> Iterate:
+        gradient = f.gradient(x)
+        return Iterate(
+            x,
+            x,
+            np.where(x != 0, weight * np.sign(x), np.clip(-gradient, -weight, weight)),
+            gradient,
+        )
+
     for _ in range(_ROUNDS):
-        excess = np.abs(gradient) - weight
-        excess[columns.index] = excess[new] = 0.0
+        excess, needed = np.abs(gradient) - weight, (x != 0) | (weight == 0)
+        excess[needed], excess[columns.index], needed[columns.index] = 0.0, 0.0, False
         violators = np.flatnonzero(excess > 0)
-        # The set may double, and takes the rest at once when few are left.
-        room = max(30, 2 * np.count_nonzero(x))
-        if len(violators) > 1.5 * room:
-            violators = violators[np.argpartition(-excess[violators], room)[:room]]
-        if len(new := np.r_[new, violators]) == 0:
+        if may_sweep and len(violators) + np.count_nonzero(needed) > _MANY:
+            # With many columns that are nearly orthogonal, a few sweeps cost less than F'F.
+            may_sweep, sample = False, _WorkingSet(f)
+            sample.add(_largest(np.abs(gradient), np.arange(f.size), 16))
+            if sample.nearly_orthogonal():
+                for x in sweeps(f, weight, x, gradient, run.judge.tol):
+                    yield (iterate := candidate(x))
+                    gradient = f.gradient(x) if iterate.gradient is None else iterate.gradient
+                continue
+        # The set may triple, and takes the rest at once when few are left.
+        room = max(24, 2 * np.count_nonzero(x))
+        new = np.r_[
+            np.flatnonzero(needed),
+            _largest(excess, violators, room) if len(violators) > 1.5 * room else violators,
+        ]
+        if len(new) == 0:
             return
         columns.add(new)
         values = _minimise(columns.gram, columns.target, weight[columns.index], x[columns.index])
-        x, new = np.zeros(f.size), new[:0]
+        x = np.zeros(f.size)
         x[columns.index] = values
-        residual = columns.residual(values)
-        gradient = f.F.T @ residual
-        y = np.where(x != 0, weight * np.sign(x), np.clip(-gradient, -weight, weight))
-        yield Iterate(x, x, y, gradient)
+        yield (iterate := candidate(x))
+        assert iterate.gradient is not None
+        gradient = iterate.gradient
+
+
+def _largest(score: Array, among: IntArray, count: int) -> IntArray:
+    return among if len(among) <= count else among[np.argpartition(-score[among], count)[:count]]
 
 
 def _minimise(G: Array, target: Array, weight: Array, x: Array) -> Array:

@@ -36,6 +36,9 @@ class Method(ABC):
         """Return why the method cannot solve this problem, or None if it can."""
         return None
 
+    def prepare(self, run: Run) -> None:  # noqa: B027
+        """Adjust the run before its start is measured."""
+
     @abstractmethod
     def iterates(self, run: Run) -> Iterates:
         """Yield one iterate for each iteration."""

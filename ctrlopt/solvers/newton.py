@@ -87,12 +87,17 @@ class Newton(Method):
 
     max_iter, finishes = 3000, True
 
+    def prepare(self, run: Run) -> None:
+        run.judge.strict = is_lasso(run.form)
+
     def iterates(self, run: Run) -> Iterates:
         x, y = run.x, run.y
         if is_lasso(run.form):
             for iterate in working_set_iterates(run):
                 x, y = iterate.x, iterate.y
                 yield iterate
+            run.judge.strict = False
+            yield Iterate(x, x, y)
         form, judge, units = run.form, run.judge, run.judge.units
         plain = Plain(run, units.z**2, 1e-12)
         for iterate, _ in _plain_steps(run, plain, x, y, patience=1):

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.separable import Separable
-from ctrlopt.problem.smooth import LeastSquares, SmoothTerm
+from ctrlopt.problem.least_squares import LeastSquares
+from ctrlopt.problem.smooth import SmoothTerm
 from ctrlopt.solvers.form import Form, stored
 
 
@@ -39,7 +40,8 @@ def squares(M: Matrix, weights: Array) -> Array:
 def curvatures(f: SmoothTerm, x: Array) -> Array:
     """Return the Hessian's diagonal, or for a large operator an estimate of its mean."""
     if isinstance(f, LeastSquares):
-        return squares(stored(f.F).T, np.ones(len(f.b)))
+        dense = isinstance(f.F, np.ndarray)
+        return f.column_squares if dense else squares(stored(f.F).T, np.ones(len(f.b)))
     H = stored(f.hessian(x))
     if isinstance(H, LinearOperator):
         probes = _probes(f.size)

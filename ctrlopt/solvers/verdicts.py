@@ -40,10 +40,16 @@ def _ratio(residual: Array, size: Array) -> float:
 
 
 class Judge:
-    """Measures iterates of one problem."""
+    """Measures iterates of one problem.
+
+    Attributes
+    ----------
+    strict : bool
+        Whether to leave out the sizes that cancellation hides. That is quicker, and only harsher.
+    """
 
     def __init__(self, form: Form, start: Array, tol: float) -> None:
-        self.form, self.start, self.tol = form, start, tol
+        self.form, self.start, self.tol, self.strict = form, start, tol, False
         self._curvature: tuple[Array, Array] | None = None
 
     @cached_property
@@ -71,11 +77,8 @@ class Judge:
             return iterate._replace(x=x, gradient=None)
         return iterate
 
-    def measure(self, iterate: Iterate, *, lazy: bool = False) -> Residuals:
-        """Compare each residual with the size of the terms that it is the sum of.
-
-        With `lazy`, sizes that take a pass over the data are left out if it passes without them.
-        """
+    def measure(self, iterate: Iterate) -> Residuals:
+        """Compare each residual with the size of the terms that it is the sum of."""
         form, (x, z, y, gradient, _) = self.form, iterate
         smooth, rough = form.f.value(x), form.value(z)
         if not np.isfinite(smooth):
@@ -95,8 +98,8 @@ class Judge:
                 _ratio(gap, np.array([cost])),
             )
 
-        if lazy and (strict := residuals()).error <= self.tol:
-            return strict
+        if self.strict:
+            return residuals()
         units, root = self.units, self._root_curvature(x)
         if self._absolute is not None:
             primal_size = self._absolute @ np.abs(x) + np.abs(z)
