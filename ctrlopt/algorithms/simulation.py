@@ -19,6 +19,7 @@ from ctrlopt.problem.status import Status, warn_status
 
 _HUGE = 1e200  # of the state's squared norm
 _GROWTH = 200.0  # of the state's speed, from the first tenth of a run to its end
+_WATCHED = 40  # intervals, of which a run's speed is judged on no fewer
 
 
 def simulate(
@@ -63,11 +64,16 @@ def simulate(
         else draw_noise("noise", noise, problem.size, steps, random_source(seed))
     )
     state = start_state(stepper, problem, initial_state)
+    watched = _watched(time, structure.discrete)
     with np.errstate(all="ignore"):
-        states, primal = (_iterate if structure.discrete else _integrate)(
-            stepper, state, time, samples
-        )
-        message = _divergence(states, time)
+        if structure.discrete:
+            states, primal = _iterate(stepper, state, watched, samples)
+        else:
+            states, primal = _integrate(stepper, state, watched, time, samples)
+        message = _divergence(states, watched, _onset(samples, time, structure.discrete))
+    if len(watched) > len(time):
+        asked = np.isin(watched[: len(states)], time)
+        states, primal = states[asked], primal[asked]
     response = ct.TimeResponseData(
         time[:1],
         primal[:1].T,
@@ -129,6 +135,27 @@ def _time_points(timepts: Any, discrete: bool, width: int) -> Array:
     return time
 
 
+def _watched(time: Array, discrete: bool) -> Array:
+    """Add points to a coarse report, in which growth would not show."""
+    if len(time) > _WATCHED:
+        return time
+    extra = np.linspace(time[0], time[-1], _WATCHED + 1)
+    if discrete:
+        return np.union1d(time, extra.round())
+    # Over a very short interval, rounding error would pass for speed.
+    apart = np.abs(extra[:, np.newaxis] - time).min(axis=1) > 0.1 * (extra[1] - extra[0])
+    return np.union1d(time, extra[apart])
+
+
+def _onset(noise: Array | None, time: Array, discrete: bool) -> float:
+    """Return when the noise first comes near its full size. Speed gained by then is its doing."""
+    if noise is None:
+        return float(time[0])
+    peak = max(noise.max(), -noise.min())
+    first = next(k for k, sample in enumerate(noise) if np.abs(sample).max() >= 0.1 * peak)
+    return float(time[0] + first if discrete else time[first])
+
+
 def _iterate(
     stepper: Stepper, state: Array, time: Array, noise: Array | None
 ) -> tuple[Array, Array]:
@@ -158,8 +185,10 @@ class _Escape(Exception):
 
 
 def _integrate(
-    stepper: Stepper, state: Array, time: Array, noise: Array | None
+    stepper: Stepper, state: Array, time: Array, holds: Array, noise: Array | None
 ) -> tuple[Array, Array]:
+    """Report at `time`. Each sample of the noise starts at one of `holds`, which are among those."""
+
     def derivative(t: float, w: Array, k: int) -> Array:
         out = np.empty(stepper.size)
         if w.dot(w) < _HUGE:
@@ -170,14 +199,14 @@ def _integrate(
 
     states = [state]
     try:
-        for k in range(1 if noise is None else len(time) - 1):
-            end = time[-1] if noise is None else time[k + 1]
+        for k in range(1 if noise is None else len(holds) - 1):
+            end = holds[-1] if noise is None else holds[k + 1]
             # A few small Euler steps would cover this distance, which sets the absolute tolerance.
             speed = np.abs(derivative(0.0, states[-1], k)).max()
             size = np.abs(states[-1]).max() or speed * (time[1] - time[0]) * 1e-3 or 1.0
             solver = scipy.integrate.LSODA(
                 lambda t, w, k=k: derivative(t, w, k),
-                time[k],
+                holds[k],
                 states[-1],
                 end,
                 rtol=1e-12,
@@ -192,13 +221,13 @@ def _integrate(
     except _Escape:
         pass
     primal = []
-    for k, w in enumerate(states):
+    for k, w in zip(np.searchsorted(holds, time, side="right") - 1, states, strict=False):
         stepper.evaluate(w, np.empty(stepper.size), None if noise is None else noise[k])
         primal.append(stepper.primal().copy())
     return np.array(states), np.array(primal)
 
 
-def _divergence(states: Array, time: Array) -> str | None:
+def _divergence(states: Array, time: Array, onset: float) -> str | None:
     advice = "try a smaller step, or ctrlopt.certify to find one that is safe"
     if len(states) < len(time):
         return f"the state overflowed or became NaN after time {time[len(states) - 1]:g}; {advice}"
@@ -208,7 +237,9 @@ def _divergence(states: Array, time: Array) -> str | None:
         return float((moves / np.diff(time[start : stop + 1])).max())
 
     count = len(time) - 1
-    early, late = speed(0, max(count // 10, min(count, 2))), speed(max(count - 3, 0), count)
+    settled = min(int(np.searchsorted(time, onset)) + max(count // 10, 2), count)
+    early, late = speed(0, settled), speed(max(count - 3, 0), count)
     if late > _GROWTH * early + 1e-9 * np.linalg.norm(states[-1]) / (time[-1] - time[-2]):
-        return f"the state moves {late / early:.3g} times faster at the end than at the start; {advice}"
+        growth = np.divide(late, early)
+        return f"the state moves {growth:.3g} times faster at the end than at the start; {advice}"
     return None

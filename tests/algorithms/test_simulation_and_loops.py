@@ -29,6 +29,36 @@ def test_divergence_is_reported(step, steps):
     assert np.isfinite(response.states).all()
 
 
+@pytest.mark.parametrize("timepts", [[0, 300], [0, 150, 300], [5, 6, 7, 300]])
+@pytest.mark.parametrize("noise", [None, 0.1])
+def test_divergence_is_reported_between_few_time_points(timepts, noise):
+    ascent = alg.Loop(ct.ss(0, 0.01, 1, 0), [alg.Gradient()])
+    for algorithm in (alg.GradientDescent(0.22), ascent):
+        with pytest.warns(co.SolverWarning, match="diverged"):
+            response = co.simulate(algorithm, SMOOTH, timepts, noise=noise)
+        assert response.time.tolist() == timepts
+        assert response.states.shape == response.outputs.shape == (6, len(timepts))
+
+
+@pytest.mark.parametrize("start", [50, 98])
+@pytest.mark.parametrize("algorithm", [alg.GradientDescent(0.1), alg.ProximalGradientFlow(0.1)])
+def test_a_late_disturbance_is_not_divergence(algorithm, start):
+    pushes = [np.where(np.arange(100) < start, 0, np.sin(np.arange(100)))]
+    response = co.simulate(algorithm, co.Problem(co.Quadratic([1])), np.arange(101), noise=pushes)
+    assert response.success
+    assert response.y.any()
+
+
+def test_a_flow_holds_each_sample_until_the_next_time_point():
+    flow, problem = alg.ProximalGradientFlow(1), co.Problem(co.Quadratic([1]))
+    first = 2 * np.expm1(-1)
+    np.testing.assert_allclose(
+        co.simulate(flow, problem, [0, 1, 3], noise=[[2, -1]]).y,
+        [[0, first, 1 + (first - 1) * np.exp(-2)]],
+        atol=1e-10,
+    )
+
+
 def test_a_slow_start_or_a_start_at_the_optimum_is_not_divergence():
     assert co.simulate(alg.HeavyBall(1e-9, 0.9999), SMOOTH, 1000).success
     assert co.simulate(alg.Nesterov(0.1, 0.5), SMOOTH, 100, np.linalg.solve(Q, -q)).success
