@@ -19,6 +19,8 @@ class Algorithm(ABC):
     Its `structure` is all that is run, drawn, exported and certified.
     """
 
+    _misses_null_space = False
+
     @abstractmethod
     def _define(self) -> Structure: ...
 
@@ -61,8 +63,13 @@ def as_algorithm(algorithm: Any) -> Algorithm:
     return algorithm
 
 
-def require_T(algorithm: Algorithm) -> None:
-    """Refuse a T other than the identity if the algorithm has no place for it."""
+def require_T(algorithm: Algorithm, wide: bool = False) -> None:
+    """Refuse a T other than the identity, or a `wide` one, if the algorithm has no place for it."""
+    if wide and algorithm._misses_null_space:
+        raise InputError(
+            f"T has more columns than rows, and {algorithm.title} cannot rest at an optimum with a "
+            "part in the null space of T; give it a state for x that is not among dual_states"
+        )
     if not algorithm.structure.takes_T:
         raise InputError(
             f"{algorithm.title} works only with T = I; for another T use PrimalDual, "
@@ -85,4 +92,4 @@ def require_fit(algorithm: Algorithm, problem: Any) -> None:
             "T = I, and otherwise PrimalDual, ChambollePock or ADMM"
         )
     if problem.T is not None:
-        require_T(algorithm)
+        require_T(algorithm, problem.dual_size < problem.size)

@@ -89,6 +89,11 @@ def fixed_point_fault(structure: Structure) -> str | None:
     return None
 
 
+def reaches_null_space(structure: Structure) -> bool:
+    """Return whether the loop can rest at an optimum x with Tx = 0."""
+    return resting_state(structure, 0.0, 1.0, 0.0) is not None
+
+
 def _forces_optimality(structure: Structure, sigma: float) -> bool:
     change, points, slopes, _ = slope_form(structure, sigma)
     of_f, of_g = ([j for j, block in enumerate(structure.blocks) if block.of == of] for of in "fg")
@@ -99,16 +104,27 @@ def _forces_optimality(structure: Structure, sigma: float) -> bool:
     def difference(a: Array, b: Array) -> Array:
         return np.where(np.abs(a - b) <= 1e-14 * np.abs(a), 0.0, a - b)
 
+    def optimal(known: Array) -> bool:
+        if not of_g:
+            return any(implied(slopes[i], known) for i in of_f)
+        return any(
+            implied(slopes[i] + sigma * slopes[j], known)
+            and implied(difference(points[j], sigma * points[i]), known)
+            for i in of_f
+            for j in of_g
+        )
+
     # Two blocks of f at one point have one slope.
     known = change
     for i, j in itertools.combinations(of_f, 2):
         if implied(difference(points[i], points[j]), known):
             known = np.vstack([known, slopes[i] - slopes[j]])
-    if not of_g:
-        return any(implied(slopes[i], known) for i in of_f)
-    return any(
-        implied(slopes[i] + sigma * slopes[j], known)
-        and implied(difference(points[j], sigma * points[i]), known)
-        for i in of_f
-        for j in of_g
+    if optimal(known):
+        return True
+    # A method with stages, like Heun's, has other fixed points only at long steps, where it has no
+    # certificate. So it is enough that rest with stages of one slope puts them all at an optimum.
+    stages = [(group[0], j) for group in (of_f, of_g) for j in group[1:]]
+    known = np.vstack([change, *(slopes[i] - slopes[j] for i, j in stages)])
+    return optimal(known) and all(
+        implied(difference(points[i], points[j]), known) for i, j in stages
     )

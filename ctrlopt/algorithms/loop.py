@@ -8,7 +8,7 @@ import numpy as np
 
 from ctrlopt.algorithms.algorithm import Algorithm
 from ctrlopt.algorithms.blocks import Block, EnvelopeGradient, Gradient, Prox
-from ctrlopt.algorithms.fixed_points import fixed_point_fault
+from ctrlopt.algorithms.fixed_points import fixed_point_fault, reaches_null_space
 from ctrlopt.algorithms.structure import Structure, exact, signals
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import as_array
@@ -67,7 +67,7 @@ class Loop(Algorithm):
                 f"outputs; it has {system.ninputs} and {system.noutputs}"
             )
         dual = list(dual_states) if isinstance(dual_states, Iterable) else [None]
-        if not all(i in range(states) for i in dual):
+        if not all(i in range(states) and not isinstance(i, bool | np.bool_) for i in dual):
             raise InputError(f"dual_states must list indices below {states}; got {dual_states!r}")
 
         rows = exact(as_array("system", np.block([[system.A, system.B], [system.C, system.D]])))
@@ -85,6 +85,9 @@ class Loop(Algorithm):
         self.name = str(name)
         self._structure = Structure(rows, names, flags, tuple(blocks), system.isdtime(strict=True))
         self.fault = fixed_point_fault(self._structure)
+        self._misses_null_space = all(flags) or (
+            any(flags) and not self.fault and not reaches_null_space(self._structure)
+        )
         if check and self.fault:
             raise InputError(
                 f"the fixed points of {self.name} are not the optimal points: {self.fault}. "

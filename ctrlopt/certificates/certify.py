@@ -74,7 +74,7 @@ def certify_class(
             f"multipliers must be one of {', '.join(MULTIPLIERS)}; got {multipliers!r}"
         )
     if problems.singular_values is not None:
-        require_T(algorithm)
+        require_T(algorithm, problems.wide)
     structure, ratio = algorithm.structure, None
     if multipliers == "fixed":
         if not isinstance(algorithm, PrimalDual | PrimalDualFlow):

@@ -43,7 +43,7 @@ def _rebuild(table: dict[str, Any]) -> Certificate:
     algorithm, given = storage.rebuild(table["algorithm"]), table["problems"]
     sigma = None
     if given["singular_values"] is not None or given["wide"]:
-        require_T(algorithm)
+        require_T(algorithm, bool(given["wide"]))
         sigma = tuple(as_vector("singular_values", given["singular_values"], 2).tolist())
     problems = ProblemClass(_number(given, "m"), _number(given, "L"), sigma, bool(given["wide"]))
     worst = worst_instance(algorithm.structure, problems)

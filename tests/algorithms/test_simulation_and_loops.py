@@ -86,6 +86,10 @@ def test_a_response_plots_and_keeps_its_shape():
     assert len(response.plot().lines[0, 0][0].get_xdata()) >= 6
 
 
+def two_steps(step):
+    return [[0, 0, 0, 0], [-step, 0, 0, 0], [0, 1, 0, 0], [0, 1, -step, 0]]
+
+
 def own_primal_dual(step=0.12, mu=9.0, **options):
     """The paper's form, with the prox block's complement as the second input."""
     system = ct.ss(
@@ -116,6 +120,16 @@ def test_a_users_loop_is_run_exported_and_certified_like_ours():
             lambda a: ct.ss(1, [[0, -a]], [[1], [1]], [[0, 0], [-a, 0]], True),
             lambda a: [alg.Gradient()] * 2,
             id="extragradient",
+        ),
+        pytest.param(
+            lambda a: ct.ss(1, [[-a / 2, -a / 2]], [[1], [1]], [[0, 0], [-a, 0]], True),
+            lambda a: [alg.Gradient()] * 2,
+            id="Heun",
+        ),
+        pytest.param(
+            lambda a: ct.ss(0, [[0, 0, 0, 1]], [[1], [1], [0], [0]], two_steps(a), True),
+            lambda a: [alg.Gradient(), alg.Prox(a)] * 2,
+            id="two proximal gradient steps",
         ),
         pytest.param(
             lambda a: ct.ss(0, 1, 1, 0, True), lambda a: [alg.Prox(a, "f")], id="proximal point"
@@ -154,6 +168,8 @@ def test_other_loops_converge_and_are_certified_in_any_units(system, blocks, sca
             "step of a prox",
         ),
         (ct.ss(1, 0, 1, 0, True), [alg.Gradient()], "fixed points that are not optimal"),
+        (ct.ss(1, [[1, -1]], [[1], [1]], 0, True), [alg.Gradient()] * 2, "not optimal"),
+        (ct.ss(np.eye(2), [[-1, 2], [0, 0]], np.eye(2), 0, 1), [alg.Gradient()] * 2, "not optimal"),
         (ct.ss(1, -0.1, 1, -0.1, True), [alg.Gradient()], "algebraic loop"),
         (ct.ss(1, -0.1, 1, 0, True), [alg.Gradient(), alg.Prox(1)], "must have 2 inputs"),
         (ct.ss(1, -0.1, 1, 0, True), [alg.Gradient], "blocks must be"),
@@ -165,6 +181,16 @@ def test_other_loops_converge_and_are_certified_in_any_units(system, blocks, sca
 def test_a_faulty_loop_is_refused_with_the_cause(system, blocks, message):
     with pytest.raises(co.InputError, match=message):
         alg.Loop(system, blocks)
+
+
+def test_a_loop_confined_to_the_row_space_refuses_a_wide_T():
+    system = ct.ss(1, -0.1, 1, 0, True)  # x = T'w
+    loop = alg.Loop(system, [alg.Gradient()], dual_states=[0])
+    assert co.certify(loop, m=1, L=2, T=[1, 2]).certified
+    with pytest.raises(co.InputError, match="null space"):
+        co.certify(loop, m=1, L=2, T=T)
+    with pytest.raises(co.InputError, match="must list indices"):
+        alg.Loop(system, [alg.Gradient()], dual_states=[False])
 
 
 def test_a_biased_loop_can_be_studied_and_its_certificate_says_so():
