@@ -13,6 +13,8 @@ from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import as_array, as_scalar
 from ctrlopt.problem.problem import Problem
 
+_LARGEST = 1e100
+
 
 @dataclass(frozen=True)
 class ProblemClass:
@@ -39,6 +41,13 @@ class ProblemClass:
         require_ordered(self.m, as_scalar("L", self.L))
         if self.singular_values is not None and not 0 < self.sigma[0] <= self.sigma[1] < np.inf:
             raise InputError(f"the singular values must be positive and in order; got {self.sigma}")
+        low, high = self.sigma
+        for name, value in (("m", self.m), ("L", self.L), ("T", low), ("T", high)):
+            if not 1 / _LARGEST <= value <= _LARGEST:
+                raise InputError(
+                    f"{name} has the size {value:g}, and products of such numbers overflow; choose "
+                    f"units in which it lies between {1 / _LARGEST:g} and {_LARGEST:g}"
+                )
 
     @property
     def sigma(self) -> tuple[float, float]:

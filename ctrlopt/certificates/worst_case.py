@@ -6,6 +6,7 @@ import numpy as np
 
 from ctrlopt.algorithms.structure import Structure
 from ctrlopt.certificates.problem_class import ProblemClass
+from ctrlopt.certificates.stability import converges
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.separable import Box, ElasticNet
@@ -84,7 +85,16 @@ def worst_instance(
             axes = [_around(axis, i) for i, axis in zip(where, axes, strict=True)]
             instance, where = _slowest(structure, axes)
             found.append(instance)
-    return min(found)._replace(fastest=max(instance.fastest for instance in found))
+    worst = min(found)._replace(fastest=max(instance.fastest for instance in found))
+    # Rounding can hide a very slow decay, which must not be reported as divergence.
+    doubtful = refine and -1e-6 * worst.fastest <= worst.decay <= 0
+    if doubtful and converges(structure, worst.f_curvature, worst.g_curvature, worst.sigma):
+        return worst._replace(
+            decay=max(
+                -worst.decay, 2.0**-53 * max(worst.fastest, 1.0 if structure.discrete else 0.0)
+            )
+        )
+    return worst
 
 
 def _around(axis: Array, i: int) -> Array:

@@ -6,12 +6,15 @@ from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
+import control as ct
 import numpy as np
 import pytest
 
 import ctrlopt as co
 from ctrlopt import algorithms as alg
 from ctrlopt.certificates import verification
+from ctrlopt.certificates.stability import converges
+from ctrlopt.certificates.worst_case import closed_loop
 from tests.algorithms.test_simulation_and_loops import own_primal_dual
 
 CASES = {
@@ -128,3 +131,47 @@ def test_a_bad_file_names_the_cause(changes, message, tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | changes))
     with pytest.raises(co.InputError, match=message):
         co.load_certificate(path)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "T"),
+    [
+        (alg.GradientDescent(1e-17), None),
+        (alg.PrimalDual(0.1, 9), [1e-9, 1]),
+        (alg.ADMM(1), [1e-9, 1]),
+    ],
+)
+def test_a_decay_lost_to_rounding_is_not_called_divergence(algorithm, T):
+    assert co.certify(algorithm, m=1, L=10, T=T).outcome == "no proof found"
+
+
+def test_the_edge_of_stability_is_divergence():
+    undamped = alg.Loop(ct.ss([[0, 1], [0, 0]], [[0], [-1]], [[1, 0]], 0), [alg.Gradient()])
+    for algorithm in (alg.GradientDescent(0.25), undamped):
+        assert co.certify(algorithm, m=1, L=8).outcome == "diverges on this instance"
+
+
+def test_exact_stability_agrees_with_eigenvalues():
+    rng, verdicts = np.random.default_rng(0), set()
+    for _ in range(40):
+        a, b, f, sigma = 10 ** rng.uniform(-1, 0.6, 4)
+        matrices = rng.normal(size=(4, 4)) - np.eye(4), rng.normal(size=(4, 1)), np.eye(1, 4), 0
+        instance = f, rng.choice([0, 2, np.inf]), sigma
+        for algorithm in (
+            alg.PrimalDual(a, b),
+            alg.ADMM(a, b),
+            alg.ChambollePock(a, b),
+            alg.Loop(ct.ss(*matrices), [alg.Gradient()], check=False),
+        ):
+            structure = algorithm.structure
+            values = np.linalg.eigvals(closed_loop(structure, *map(np.array, instance)))
+            stable = abs(values).max() < 1 if structure.discrete else values.real.max() < 0
+            assert converges(structure, *instance) == stable
+            verdicts.add((structure.discrete, stable))
+    assert len(verdicts) == 4
+
+
+@pytest.mark.parametrize("sizes", [{"T": 1e200}, {"T": 1e-200}, {"m": 1e-200, "L": 1e-199}])
+def test_sizes_that_would_overflow_are_refused(sizes):
+    with pytest.raises(co.InputError, match="choose units"):
+        co.tune(alg.PrimalDual, **{"m": 1, "L": 10} | sizes)
