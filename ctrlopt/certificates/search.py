@@ -99,7 +99,8 @@ class Search:
             feasible, estimate = self.attempt(low, last_chance=low == starts[-1])
             if feasible:
                 break
-            high = low
+            # A failure without an estimate comes from the first scaling, and bounds nothing.
+            high = high if np.isnan(estimate) else low
         else:
             return
         widths = [np.inf] * 3

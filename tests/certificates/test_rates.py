@@ -263,3 +263,8 @@ def test_the_lmi_does_not_grow_with_the_problem():
 def test_bad_arguments_name_the_cause(arguments, message):
     with pytest.raises(co.InputError, match=message):
         co.certify(**{"algorithm": alg.PrimalDual(0.1, 9), "m": 1, "L": 10} | arguments)
+
+
+def test_a_poor_first_scaling_does_not_cap_the_search():
+    certificate = co.certify(alg.HeavyBall(4e-9, 0.999), m=1, L=1e6)
+    assert 1 - certificate.rate == pytest.approx(1 - certificate.lower_bound, rel=2e-4)
