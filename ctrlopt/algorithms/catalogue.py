@@ -11,7 +11,7 @@ from ctrlopt.algorithms.structure import Structure, signals
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import as_scalar
 
-_MAY_BE_ZERO = ("momentum", "extrapolation")
+MAY_BE_ZERO = ("momentum", "extrapolation")
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,7 @@ class Named(Algorithm):
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
-            object.__setattr__(
-                self, name, as_scalar(name, value, positive=name not in _MAY_BE_ZERO)
-            )
+            object.__setattr__(self, name, as_scalar(name, value, positive=name not in MAY_BE_ZERO))
 
     def _exact(self) -> list[Fraction]:
         return [Fraction(getattr(self, field.name)) for field in dataclasses.fields(self)]

@@ -84,7 +84,8 @@ def make_class(problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
         and not scipy.sparse.issparse(T)
         and as_array("T", T).ndim < 2
     ):
-        T = scipy.sparse.diags_array(np.atleast_1d(as_array("T", T)))
+        values = np.abs(as_array("T", T)).ravel()
+        T = np.diag([values.min(), values.max()] if values.size else values)
     T = matrices.as_matrix("T", T)
     if matrices.is_identity(T):
         return ProblemClass(m, L)

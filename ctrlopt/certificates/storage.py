@@ -59,13 +59,24 @@ def describe(algorithm: Algorithm) -> dict[str, Any]:
     }
 
 
+def flag(table: dict[str, Any], key: str) -> bool:
+    """Return a truth value. Anything else is refused, or the text "false" would be read as true."""
+    if not isinstance(value := table[key], bool):
+        raise InputError(f"{key} must be true or false; got {value!r}")
+    return value
+
+
 def rebuild(table: dict[str, Any]) -> Algorithm:
     """Return the algorithm of a table."""
+    if table["name"] not in ("loop", *CATALOGUE):
+        raise InputError(
+            f"the certificate is damaged or too new: no algorithm is named {table['name']!r}"
+        )
     if table["name"] != "loop":
         return CATALOGUE[table["name"]](**table["parameters"])
     rows, n = np.array(table["ABCD"], dtype=float), len(table["states"])
     parts = rows[:n, :n], rows[:n, n:], rows[n:, :n], rows[n:, n:]
-    system = ct.ss(*parts, True if table["discrete"] else 0, states=table["states"])
+    system = ct.ss(*parts, True if flag(table, "discrete") else 0, states=table["states"])
     blocks = [_block(**block) for block in table["blocks"]]
     return Loop(system, blocks, dual_states=table["dual_states"], name=table["title"], check=False)
 

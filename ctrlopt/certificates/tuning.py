@@ -71,15 +71,18 @@ class Family:
             )
         parameters = inspect.signature(factory).parameters
         if unknown := given.keys() - parameters.keys():
+            title = getattr(factory, "__name__", "the function")
             raise InputError(
-                f"{factory.__name__} has no parameter {unknown.pop()!r}; it has {', '.join(parameters)}"
+                f"{title} has no parameter {unknown.pop()!r}; it has {', '.join(parameters)}"
             )
         defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
         defaults |= {name: getattr(problems, name) for name in parameters.keys() & {"m", "L"}}
         values = {name: (defaults | given).get(name) for name in parameters}
         self.factory, self.problems = factory, problems
         self.fixed = {
-            name: v for name, v in values.items() if v is not None and not isinstance(v, tuple)
+            name: v
+            for name, v in values.items()
+            if v is not None and not isinstance(v, tuple | list)
         }
         self.axes = {
             name: self._axis(name, v) for name, v in values.items() if name not in self.fixed
@@ -90,7 +93,9 @@ class Family:
             ends = as_array(name, given)
             if ends.shape != (2,) or not ends[0] < ends[1]:
                 raise InputError(f"the range of {name} must be (low, high); got {given!r}")
-            return Axis(*ends)
+            # A step cannot be zero, so a range from zero is open there.
+            is_open = ends[0] == 0 and name not in catalogue.MAY_BE_ZERO
+            return Axis(1e-9 * ends[1] if is_open else ends[0], ends[1])
         m, L, (low, high) = self.problems.m, self.problems.L, self.problems.sigma
         proximal = self.factory in (catalogue.DouglasRachford, catalogue.ChambollePock)
         mu = self.fixed.get("mu", L)

@@ -31,7 +31,7 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
         return _rebuild(table)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, OverflowError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the certificate is damaged or incomplete: {error!r}") from None
 
 
@@ -41,11 +41,11 @@ def _number(table: dict[str, Any], key: str) -> float:
 
 def _rebuild(table: dict[str, Any]) -> Certificate:
     algorithm, given = storage.rebuild(table["algorithm"]), table["problems"]
-    sigma = None
-    if given["singular_values"] is not None or given["wide"]:
-        require_T(algorithm, bool(given["wide"]))
+    sigma, wide = None, storage.flag(given, "wide")
+    if given["singular_values"] is not None or wide:
+        require_T(algorithm, wide)
         sigma = tuple(as_vector("singular_values", given["singular_values"], 2).tolist())
-    problems = ProblemClass(_number(given, "m"), _number(given, "L"), sigma, bool(given["wide"]))
+    problems = ProblemClass(_number(given, "m"), _number(given, "L"), sigma, wide)
     worst = worst_instance(algorithm.structure, problems)
     if (stored := table["proof"]) is not None:
         P, multipliers = (

@@ -122,7 +122,9 @@ def test_the_lack_of_a_proof_is_saved_too(tmp_path):
         ({"format": 2}, "upgrade"),
         ({"kind": "x"}, "not a certificate"),
         ({"proof": {}}, "damaged"),
-        ({"algorithm": {"name": "x"}}, "damaged"),
+        ({"algorithm": {"name": "x"}}, "no algorithm is named 'x'"),
+        ({"algorithm": {"name": "loop", "ABCD": [[10**400]]}}, "damaged"),
+        ({"problems": {"wide": "false"}}, "wide must be true or false"),
     ],
 )
 def test_a_bad_file_names_the_cause(changes, message, tmp_path):

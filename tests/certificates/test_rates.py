@@ -268,3 +268,11 @@ def test_bad_arguments_name_the_cause(arguments, message):
 def test_a_poor_first_scaling_does_not_cap_the_search():
     certificate = co.certify(alg.HeavyBall(4e-9, 0.999), m=1, L=1e6)
     assert 1 - certificate.rate == pytest.approx(1 - certificate.lower_bound, rel=2e-4)
+
+
+def test_of_many_singular_values_only_the_extremes_count():
+    many, two = (
+        co.certify(alg.ADMM(1), m=1, L=10, T=np.geomspace(1e-3, 1, count)) for count in (5000, 2)
+    )
+    assert many.certified
+    assert many.rate == two.rate

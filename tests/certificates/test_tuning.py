@@ -1,3 +1,5 @@
+import functools
+
 import control as ct
 import numpy as np
 import pytest
@@ -114,3 +116,15 @@ def test_the_published_lipschitz_constant_is_too_small_for_a_small_T():
     published = 0.02 + 2 * 0.01 + 2 * 0.01 + 0.01**2 / 0.01
     corrected = co.certificates.small_steps(m=0.01, L=0.02, mu=0.01, T=0.1).lipschitz
     assert published < 1.02 < np.linalg.norm(jacobian, 2) < corrected
+
+
+@pytest.mark.parametrize("step", [(0, 1), [0.01, 1]])
+def test_a_range_may_start_at_zero_or_be_a_list(step):
+    tuned = co.tune(alg.GradientDescent, m=1, L=10, step=step)
+    assert tuned.algorithm.step == pytest.approx(2 / 11)
+    assert co.max_step(alg.GradientDescent, m=1, L=10, step=step) == pytest.approx(0.2, rel=1e-4)
+
+
+def test_an_unknown_parameter_of_a_partial_is_named():
+    with pytest.raises(co.InputError, match="no parameter 'rho'"):
+        co.tune(functools.partial(alg.PrimalDual, mu=9), m=1, L=10, rho=1)
