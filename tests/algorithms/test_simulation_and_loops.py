@@ -29,6 +29,36 @@ def test_divergence_is_reported(step, steps):
     assert np.isfinite(response.states).all()
 
 
+@pytest.mark.parametrize("timepts", [[0, 300], [0, 150, 300], [5, 6, 7, 300]])
+@pytest.mark.parametrize("noise", [None, 0.1])
+def test_divergence_is_reported_between_few_time_points(timepts, noise):
+    ascent = alg.Loop(ct.ss(0, 0.01, 1, 0), [alg.Gradient()])
+    for algorithm in (alg.GradientDescent(0.22), ascent):
+        with pytest.warns(co.SolverWarning, match="diverged"):
+            response = co.simulate(algorithm, SMOOTH, timepts, noise=noise)
+        assert response.time.tolist() == timepts
+        assert response.states.shape == response.outputs.shape == (6, len(timepts))
+
+
+@pytest.mark.parametrize("start", [50, 98])
+@pytest.mark.parametrize("algorithm", [alg.GradientDescent(0.1), alg.ProximalGradientFlow(0.1)])
+def test_a_late_disturbance_is_not_divergence(algorithm, start):
+    pushes = [np.where(np.arange(100) < start, 0, np.sin(np.arange(100)))]
+    response = co.simulate(algorithm, co.Problem(co.Quadratic([1])), np.arange(101), noise=pushes)
+    assert response.success
+    assert response.y.any()
+
+
+def test_a_flow_holds_each_sample_until_the_next_time_point():
+    flow, problem = alg.ProximalGradientFlow(1), co.Problem(co.Quadratic([1]))
+    first = 2 * np.expm1(-1)
+    np.testing.assert_allclose(
+        co.simulate(flow, problem, [0, 1, 3], noise=[[2, -1]]).y,
+        [[0, first, 1 + (first - 1) * np.exp(-2)]],
+        atol=1e-10,
+    )
+
+
 def test_a_slow_start_or_a_start_at_the_optimum_is_not_divergence():
     assert co.simulate(alg.HeavyBall(1e-9, 0.9999), SMOOTH, 1000).success
     assert co.simulate(alg.Nesterov(0.1, 0.5), SMOOTH, 100, np.linalg.solve(Q, -q)).success
@@ -54,6 +84,10 @@ def test_a_response_plots_and_keeps_its_shape():
     response = co.simulate(alg.GradientDescent(0.1), co.Problem(co.Quadratic(1, [1])), 5)
     assert response.outputs.shape == response.states.shape == (1, 6)
     assert len(response.plot().lines[0, 0][0].get_xdata()) >= 6
+
+
+def two_steps(step):
+    return [[0, 0, 0, 0], [-step, 0, 0, 0], [0, 1, 0, 0], [0, 1, -step, 0]]
 
 
 def own_primal_dual(step=0.12, mu=9.0, **options):
@@ -86,6 +120,16 @@ def test_a_users_loop_is_run_exported_and_certified_like_ours():
             lambda a: ct.ss(1, [[0, -a]], [[1], [1]], [[0, 0], [-a, 0]], True),
             lambda a: [alg.Gradient()] * 2,
             id="extragradient",
+        ),
+        pytest.param(
+            lambda a: ct.ss(1, [[-a / 2, -a / 2]], [[1], [1]], [[0, 0], [-a, 0]], True),
+            lambda a: [alg.Gradient()] * 2,
+            id="Heun",
+        ),
+        pytest.param(
+            lambda a: ct.ss(0, [[0, 0, 0, 1]], [[1], [1], [0], [0]], two_steps(a), True),
+            lambda a: [alg.Gradient(), alg.Prox(a)] * 2,
+            id="two proximal gradient steps",
         ),
         pytest.param(
             lambda a: ct.ss(0, 1, 1, 0, True), lambda a: [alg.Prox(a, "f")], id="proximal point"
@@ -124,6 +168,8 @@ def test_other_loops_converge_and_are_certified_in_any_units(system, blocks, sca
             "step of a prox",
         ),
         (ct.ss(1, 0, 1, 0, True), [alg.Gradient()], "fixed points that are not optimal"),
+        (ct.ss(1, [[1, -1]], [[1], [1]], 0, True), [alg.Gradient()] * 2, "not optimal"),
+        (ct.ss(np.eye(2), [[-1, 2], [0, 0]], np.eye(2), 0, 1), [alg.Gradient()] * 2, "not optimal"),
         (ct.ss(1, -0.1, 1, -0.1, True), [alg.Gradient()], "algebraic loop"),
         (ct.ss(1, -0.1, 1, 0, True), [alg.Gradient(), alg.Prox(1)], "must have 2 inputs"),
         (ct.ss(1, -0.1, 1, 0, True), [alg.Gradient], "blocks must be"),
@@ -135,6 +181,16 @@ def test_other_loops_converge_and_are_certified_in_any_units(system, blocks, sca
 def test_a_faulty_loop_is_refused_with_the_cause(system, blocks, message):
     with pytest.raises(co.InputError, match=message):
         alg.Loop(system, blocks)
+
+
+def test_a_loop_confined_to_the_row_space_refuses_a_wide_T():
+    system = ct.ss(1, -0.1, 1, 0, True)  # x = T'w
+    loop = alg.Loop(system, [alg.Gradient()], dual_states=[0])
+    assert co.certify(loop, m=1, L=2, T=[1, 2]).certified
+    with pytest.raises(co.InputError, match="null space"):
+        co.certify(loop, m=1, L=2, T=T)
+    with pytest.raises(co.InputError, match="must list indices"):
+        alg.Loop(system, [alg.Gradient()], dual_states=[False])
 
 
 def test_a_biased_loop_can_be_studied_and_its_certificate_says_so():
