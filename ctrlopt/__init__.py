@@ -15,10 +15,10 @@ from ctrlopt.mpc.response import MPCResponse
 from ctrlopt.mpc.sweep import L1Sweep
 from ctrlopt.problem.coupled import GroupL1, HalfSpace, L2Ball, NuclearNorm
 from ctrlopt.problem.custom import Smooth
+from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.problem import Affine, Problem
 from ctrlopt.problem.regularizer import Blocks, Regularizer
 from ctrlopt.problem.separable import L1, Box, ElasticNet, L1Box, LinfBall, SoftBox, SparsityPattern
-from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.smooth import Logistic, Quadratic
 from ctrlopt.problem.status import Status
 from ctrlopt.solvers.path import gamma_max, polish, solve_path

@@ -10,13 +10,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ctrlopt.problem.arrays import Array, IntArray
-from ctrlopt.problem.separable import L1
 from ctrlopt.problem.least_squares import LeastSquares
+from ctrlopt.problem.separable import L1
 from ctrlopt.solvers.form import Form, Iterate
 from ctrlopt.solvers.method import Run
-from ctrlopt.solvers.sweeps import sweeps
+from ctrlopt.solvers.sweeps import compiled, gram_sweeps, sweeps
 
-_ROUNDS, _MANY = 60, 80
+_ROUNDS, _MANY, _SWEEPS = 60, 80, 5
 
 
 def is_lasso(form: Form) -> bool:
@@ -56,6 +56,8 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
     weight, x, columns = np.broadcast_to(g.weight, f.size).copy(), run.x, _WorkingSet(f)
     gradient, may_sweep = f.gradient(x), f.F.size > _MANY**2 * 10
 
+    settled, last_try = True, 0
+
     def candidate(x: Array) -> Iterate:
         gradient = f.gradient(x)
         return Iterate(
@@ -84,10 +86,14 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
             np.flatnonzero(needed),
             _largest(excess, violators, room) if len(violators) > 1.5 * room else violators,
         ]
-        if len(new) == 0:
+        if len(new):
+            columns.add(new)
+        elif settled or (last_try := last_try + 1) > 2:
             return
-        columns.add(new)
-        values = _minimise(columns.gram, columns.target, weight[columns.index], x[columns.index])
+        # While many columns are still to come, the minimiser over these is not worth finding.
+        steps = 1 if len(violators) > 1.5 * room and len(columns.index) > 24 else 100
+        at = columns.index
+        values, settled = _minimise(columns.gram, columns.target, weight[at], x[at], steps)
         x = np.zeros(f.size)
         x[columns.index] = values
         yield (iterate := candidate(x))
@@ -99,36 +105,22 @@ def _largest(score: Array, among: IntArray, count: int) -> IntArray:
     return among if len(among) <= count else among[np.argpartition(-score[among], count)[:count]]
 
 
-def _minimise(G: Array, target: Array, weight: Array, x: Array) -> Array:
-    """Minimise ½x'Gx − target'x + weight'|x| by Newton steps on the signed free set.
+def _minimise(G: Array, target: Array, weight: Array, x: Array, steps: int) -> tuple[Array, bool]:
+    """Descend ½x'Gx − target'x + weight'|x|. Also return whether its minimiser was reached.
 
-    Every step lowers the objective, so unlike the plain iteration this cannot cycle.
+    Sweeps choose the signed free set: of neighbouring columns that are alike and all violate, they
+    admit few. A Newton step on that set follows. Both lower the objective, so this cannot cycle.
     """
-    x, diagonal, batch = x.copy(), G.diagonal(), len(x)
-    for _ in range(20 * len(x) + 20):
-        free = np.flatnonzero(x)
-        gradient = x[free] @ G[free] - target
-        excess = np.where(x == 0, np.abs(gradient) - weight - 1e-13 * np.abs(target).max(), 0.0)
-        entering = np.flatnonzero((excess > 0) & (diagonal > 0))
-        signs = np.where(x != 0, np.sign(x), -np.sign(gradient))
-        slopes = gradient + weight * signs
-        if (
-            len(entering) == 0
-            and np.abs(slopes[free]).max(initial=0.0) <= 1e-12 * np.abs(target).max()
-        ):
-            break
-        if len(entering) > batch:
-            entering = entering[
-                np.argpartition(-(excess[entering] ** 2) / diagonal[entering], batch)[:batch]
-            ]
-        before = x.copy()
-        _descend(G, np.r_[free, entering], x, signs * (weight > 0), slopes)
-        kept = np.count_nonzero(x[entering])
-        if np.array_equal(x, before) and batch == 1:
-            break
-        # Neighbouring columns that are alike all violate together, though few of them belong.
-        batch = max(1, 3 * kept)
-    return x
+    x, noise = x.copy(), 1e-12 * np.abs(target).max()
+    for step in range(steps + 1):
+        gradient = G @ x - target
+        if np.where(x != 0, np.abs(gradient + weight * np.sign(x)), np.abs(gradient) - weight).max() <= noise:
+            return x, True
+        if step < steps:
+            compiled(gram_sweeps)(G, weight, x, gradient, _SWEEPS)
+            signs = np.sign(x) * (weight > 0)
+            _descend(G, np.flatnonzero(x), x, signs, gradient + weight * signs)
+    return x, False
 
 
 def _descend(G: Array, free: IntArray, x: Array, signs: Array, slopes: Array) -> None:

@@ -7,9 +7,9 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.separable import Separable
-from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.smooth import SmoothTerm
 from ctrlopt.solvers.form import Form, stored
 

@@ -13,6 +13,7 @@ import numba
 import numpy as np
 from numba.core import event
 
+from ctrlopt.compiling import compile_cached
 from ctrlopt.mpc.kernels.linking import FASTMATH
 from ctrlopt.mpc.kernels.tables import TableType, tabulate
 
@@ -64,19 +65,7 @@ def _collector_paused() -> Iterator[None]:
 def _compile(function: Callable[..., Any], argument_types: Sequence[Any]) -> Any:
     signature = tuple(argument_types)
     with event.install_listener("numba:compile", _ANNOUNCEMENT), _collector_paused():
-        dispatcher = numba.njit(**_OPTIONS)(function)
-        # An unwritable, full or damaged cache fails in many ways, and none of them matters.
-        with contextlib.suppress(Exception):
-            dispatcher.enable_caching()
-            dispatcher.compile(signature)
-        if not dispatcher.signatures:
-            with contextlib.suppress(Exception):
-                dispatcher.recompile()  # empties the cache, which would otherwise stay damaged
-                dispatcher.compile(signature)
-        if not dispatcher.signatures:
-            dispatcher = numba.njit(**_OPTIONS)(function)
-            dispatcher.compile(signature)
-    return dispatcher.overloads[signature]
+        return compile_cached(function, signature, **_OPTIONS).overloads[signature]
 
 
 def bind(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
