@@ -35,7 +35,11 @@ def ours(F, b, gamma, tol):
 def fitted(model, **options):
     def solve(F, b, gamma, tol):
         tolerance = {} if model is linear_model.LassoLars else {"tol": tol}
-        return model(alpha=gamma / len(b), fit_intercept=False, **tolerance, **options).fit(F, b).coef_.ravel()
+        return (
+            model(alpha=gamma / len(b), fit_intercept=False, **tolerance, **options)
+            .fit(F, b)
+            .coef_.ravel()
+        )
 
     return solve
 
@@ -99,7 +103,8 @@ def main():
     for solver in SOLVERS.values():  # so that no compilation is timed
         solver(*instance(300, 0.0, False), 1.0, 1e-6)
     print("Times in ms; inf is too slow to reach the accuracy.")
-    print(f"{'n':>5}{'corr.':>6}{'gamma':>6}{'nonzero':>8}{''.join(f'{name:>9}' for name in SOLVERS)}{'ratio':>7}")
+    names = "".join(f"{name:>9}" for name in SOLVERS)
+    print(f"{'n':>5}{'corr.':>6}{'gamma':>6}{'nonzero':>8}{names}{'ratio':>7}")
     ratios = []
     for n in options.sizes:
         for correlation in (0.0, 0.99):
@@ -109,9 +114,11 @@ def main():
                 own, *peers = times.values()
                 ratios += [min(peers) / own] if n >= 500 else []
                 cells = "".join(f"{1e3 * seconds:9.1f}" for seconds in times.values())
-                print(f"{n:5}{correlation:6}{share:6}{np.count_nonzero(x):8}{cells}{min(peers) / own:7.2f}", flush=True)
+                case = f"{n:5}{correlation:6}{share:6}{np.count_nonzero(x):8}"
+                print(f"{case}{cells}{min(peers) / own:7.2f}", flush=True)
     if ratios:
-        print(f"\nFrom n = 500: {np.exp(np.log(ratios).mean()):.2f} times faster (geometric mean), least {min(ratios):.2f}")
+        mean = np.exp(np.log(ratios).mean())
+        print(f"\nFrom n = 500: {mean:.2f} times faster (geometric mean), least {min(ratios):.2f}")
 
 
 if __name__ == "__main__":

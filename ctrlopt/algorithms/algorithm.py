@@ -8,6 +8,7 @@ from typing import Any
 import control as ct
 
 from ctrlopt.algorithms.export import as_interconnection
+from ctrlopt.algorithms.integration import Flow
 from ctrlopt.algorithms.structure import Structure
 from ctrlopt.errors import InputError
 from ctrlopt.problem.problem import Problem
@@ -55,6 +56,11 @@ class Algorithm(ABC):
 
 def as_algorithm(algorithm: Any) -> Algorithm:
     """Check that an argument is an algorithm with its parameters set."""
+    if isinstance(algorithm, Flow):
+        raise InputError(
+            f"{type(algorithm).__name__} is not a linear system in feedback with blocks, so it can "
+            "be simulated but has no LMI"
+        )
     if not isinstance(algorithm, Algorithm):
         raise InputError(
             "algorithm must be an algorithm with its parameters, such as "

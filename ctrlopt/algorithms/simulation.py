@@ -4,12 +4,12 @@ from typing import Any
 
 import control as ct
 import numpy as np
-import scipy.integrate
 from numpy.typing import ArrayLike
 
 from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm, require_fit
 from ctrlopt.algorithms.export import state_labels
 from ctrlopt.algorithms.fixed_points import resting_state
+from ctrlopt.algorithms.integration import HUGE, Dynamics, Flow, integrate
 from ctrlopt.algorithms.stepper import Stepper
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_vector
@@ -17,13 +17,12 @@ from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.runs import draw_noise, random_source, require_memory
 from ctrlopt.problem.status import Status, warn_status
 
-_HUGE = 1e200  # of the state's squared norm
 _GROWTH = 200.0  # of the state's speed, from the first tenth of a run to its end
 _WATCHED = 40  # intervals, of which a run's speed is judged on no fewer
 
 
 def simulate(
-    algorithm: Algorithm,
+    algorithm: Algorithm | Flow,
     problem: Problem,
     timepts: ArrayLike,
     initial_state: ArrayLike | None = None,
@@ -35,7 +34,7 @@ def simulate(
 
     Parameters
     ----------
-    algorithm : Algorithm
+    algorithm : Algorithm, or a flow from `ctrlopt.solvers`
     problem : Problem
     timepts : array_like
         The iterations or times to report, increasing. One number is the last, counted from 0.
@@ -53,43 +52,67 @@ def simulate(
         Its outputs are the primal iterate, and its states the algorithm's. If the run diverges,
         `success` is False, `message` says so and a warning is given; a run that overflows ends early.
     """
+    if isinstance(algorithm, Flow):
+        return _simulate_flow(algorithm, problem, timepts, initial_state, noise, seed)
     structure = as_algorithm(algorithm).structure
     require_fit(algorithm, problem)
     stepper = Stepper(structure, problem)
     time = _time_points(timepts, structure.discrete, stepper.size + 2 * problem.size)
     steps = int(time[-1] - time[0]) if structure.discrete else len(time) - 1
-    samples = (
-        None
-        if noise is None
-        else draw_noise("noise", noise, problem.size, steps, random_source(seed))
-    )
+    samples = _samples(noise, problem, steps, seed)
     state = start_state(stepper, problem, initial_state)
     watched = _watched(time, structure.discrete)
     with np.errstate(all="ignore"):
         if structure.discrete:
             states, primal = _iterate(stepper, state, watched, samples)
         else:
-            states, primal = _integrate(stepper, state, watched, time, samples)
+            states, primal = _follow(stepper, state, watched, time, samples)
         message = _divergence(states, watched, _onset(samples, time, structure.discrete))
     if len(watched) > len(time):
         asked = np.isin(watched[: len(states)], time)
         states, primal = states[asked], primal[asked]
+    warn_status(Status.DIVERGED if message else Status.SOLVED, message or "")
+    labels = state_labels(structure, problem)
+    return _response(time, primal, states, labels, algorithm.title, message)
+
+
+def _simulate_flow(
+    flow: Flow, problem: Problem, timepts: Any, initial_state: Any, noise: Any, seed: Any
+) -> ct.TimeResponseData:
+    dynamics, message = flow.dynamics(problem, initial_state), None
+    time = _time_points(timepts, False, 2 * len(dynamics.start))
+    with np.errstate(all="ignore"):
+        states = integrate(dynamics, time, time, _samples(noise, problem, len(time) - 1, seed))
+    if len(states) < len(time):
+        message = f"the flow overflowed or had no derivative after time {time[len(states) - 1]:g}"
+    warn_status(Status.DIVERGED if message else Status.SOLVED, message or "")
+    return _response(time, states[:, : problem.size], states, dynamics.labels, repr(flow), message)
+
+
+def _samples(noise: Any, problem: Problem, steps: int, seed: Any) -> Array | None:
+    if noise is None:
+        return None
+    return draw_noise("noise", noise, problem.size, steps, random_source(seed))
+
+
+def _response(
+    time: Array, primal: Array, states: Array, labels: list[str], title: str, message: str | None
+) -> ct.TimeResponseData:
     response = ct.TimeResponseData(
         time[:1],
         primal[:1].T,
         states[:1].T,
         issiso=False,
         squeeze=False,
-        output_labels=[f"x[{i}]" for i in range(problem.size)],
-        state_labels=state_labels(structure, problem),
+        output_labels=[f"x[{i}]" for i in range(primal.shape[1])],
+        state_labels=labels,
         plot_inputs=False,
-        title=algorithm.title,
+        title=title,
         success=not message,
         message=message,
     )
     # The constructor would copy the whole history, which takes as long as a cheap run does.
     response.t, response.y, response.x = time[: len(states)], primal.T, states.T
-    warn_status(Status.DIVERGED if message else Status.SOLVED, message or "")
     return response
 
 
@@ -174,57 +197,24 @@ def _iterate(
             if not is_state:
                 primal[row] = stepper.primal()
             row += 1
-        if not following.dot(following) < _HUGE:
+        if not following.dot(following) < HUGE:
             break
         state, following = following, state
     return states[:row], primal[:row]
 
 
-class _Escape(Exception):
-    """The flow overflowed."""
-
-
-def _integrate(
+def _follow(
     stepper: Stepper, state: Array, time: Array, holds: Array, noise: Array | None
 ) -> tuple[Array, Array]:
-    """Report at `time`. Each sample of the noise starts at one of `holds`, which are among those."""
+    def derivative(t: float, w: Array, sample: Array | None) -> Array:
+        stepper.evaluate(w, out := np.empty(stepper.size), sample)
+        return out
 
-    def derivative(t: float, w: Array, k: int) -> Array:
-        out = np.empty(stepper.size)
-        if w.dot(w) < _HUGE:
-            stepper.evaluate(w, out, None if noise is None else noise[k])
-            if np.isfinite(out).all():
-                return out
-        raise _Escape
-
-    states = [state]
-    try:
-        for k in range(1 if noise is None else len(holds) - 1):
-            end = holds[-1] if noise is None else holds[k + 1]
-            # A few small Euler steps would cover this distance, which sets the absolute tolerance.
-            speed = np.abs(derivative(0.0, states[-1], k)).max()
-            size = np.abs(states[-1]).max() or speed * (time[1] - time[0]) * 1e-3 or 1.0
-            solver = scipy.integrate.LSODA(
-                lambda t, w, k=k: derivative(t, w, k),
-                holds[k],
-                states[-1],
-                end,
-                rtol=1e-12,
-                atol=1e-14 * size,
-            )
-            while solver.status == "running":
-                solver.step()
-                if solver.status == "failed":
-                    raise _Escape
-                passed = time[len(states) : np.searchsorted(time, solver.t, side="right")]
-                states += list(solver.dense_output()(passed).T) if len(passed) else []
-    except _Escape:
-        pass
-    primal = []
+    states, primal = integrate(Dynamics(derivative, state, []), time, holds, noise), []
     for k, w in zip(np.searchsorted(holds, time, side="right") - 1, states, strict=False):
-        stepper.evaluate(w, np.empty(stepper.size), None if noise is None else noise[k])
+        derivative(0.0, w, None if noise is None else noise[k])
         primal.append(stepper.primal().copy())
-    return np.array(states), np.array(primal)
+    return states, np.array(primal)
 
 
 def _divergence(states: Array, time: Array, onset: float) -> str | None:

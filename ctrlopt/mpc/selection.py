@@ -44,7 +44,8 @@ class Selection:
 
     def __repr__(self) -> str:
         kept = ", ".join(label for label, used in zip(self._labels, self.used, strict=True) if used)
-        return f"<Selection: {self.status}, {self.used.sum()} of {len(self.used)} actuators: {kept or 'none'}>"
+        share = f"{self.used.sum()} of {len(self.used)}"
+        return f"<Selection: {self.status}, {share} actuators: {kept or 'none'}>"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the norm of each actuator's plan; return the axes."""

@@ -1,5 +1,6 @@
 """Matrices that may be dense, sparse or only an operator."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -130,7 +131,14 @@ def eigenvalue_range(M: Matrix) -> tuple[float, float]:
         values = np.linalg.eigvalsh(dense(M))
         low, high, error = values[0], values[-1], 4 * size * _EPS * abs(values[-1])
         return max(float(low - error), 0.0), float(high + error)
-    return _lanczos_bound(M, "SA"), _lanczos_bound(M, "LA")
+    low, high = _lanczos_bound(M, "SA"), _lanczos_bound(M, "LA")
+    if low == 0 and scipy.sparse.issparse(M):
+        # Lanczos cannot separate a crowd of small eigenvalues, but it can their inverses.
+        with contextlib.suppress(np.linalg.LinAlgError, CtrloptError), np.errstate(all="ignore"):
+            error = 4 * size * _EPS * high
+            solve = definite_solver(M + error * scipy.sparse.eye_array(size))
+            low = max(1 / _lanczos_bound(operator(size, solve), "LA") - 2 * error, 0.0)
+    return low, high
 
 
 def _lanczos_bound(M: Matrix, which: str) -> float:

@@ -19,7 +19,7 @@ _MESSAGES = {
     Status.SOLVED: "",
     Status.INFEASIBLE: "no x meets the constraints; check the bounds in g and the equations in h",
     Status.UNBOUNDED: "the objective falls without limit along a feasible ray; add a bound or a penalty",
-    Status.MAX_ITERATIONS: "the error was still {error:.1e} after {count} iterations; raise max_iter or tol",
+    Status.MAX_ITERATIONS: "the error was still {error:.1e} after {count} iterations; raise max_iter",
     Status.DIVERGED: "the iterates grew without limit or became NaN; use a smaller step, or check f",
     Status.INACCURATE: (
         "the error stopped falling at {error:.1e}; the problem may be too ill conditioned for this "
@@ -73,7 +73,8 @@ def drive(
     began, form = time.perf_counter(), Form(problem)
     run = Run(form, judge := Judge(form, start[0], tol), *start)
     method.prepare(run)
-    limit, records = method.max_iter if max_iter is None else max_iter, []
+    limit = method.max_iter if max_iter is None else max_iter
+    records: list[tuple[float, ...]] = []
     iterates, outer_errors = method.iterates(run), np.geterr()
     with np.errstate(all="ignore"):
         raw = earlier = _first(run)

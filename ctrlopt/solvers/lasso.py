@@ -55,17 +55,7 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
     assert isinstance(g, L1)
     weight, x, columns = np.broadcast_to(g.weight, f.size).copy(), run.x, _WorkingSet(f)
     gradient, may_sweep = f.gradient(x), f.F.size > _MANY**2 * 10
-
     settled, last_try = True, 0
-
-    def candidate(x: Array) -> Iterate:
-        gradient = f.gradient(x)
-        return Iterate(
-            x,
-            x,
-            np.where(x != 0, weight * np.sign(x), np.clip(-gradient, -weight, weight)),
-            gradient,
-        )
 
     for _ in range(_ROUNDS):
         excess, needed = np.abs(gradient) - weight, (x != 0) | (weight == 0)
@@ -76,12 +66,12 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
             may_sweep, sample = False, _WorkingSet(f)
             sample.add(_largest(np.abs(gradient), np.arange(f.size), 16))
             if sample.nearly_orthogonal():
-                for x in sweeps(f, weight, x, gradient, run.judge.tol):
-                    yield (iterate := candidate(x))
-                    gradient = f.gradient(x) if iterate.gradient is None else iterate.gradient
+                for swept in sweeps(f, weight, x, gradient, run.judge.tol):
+                    x, gradient = swept, f.gradient(swept)
+                    yield _candidate(x, gradient, weight)
                 continue
         # The set may triple, and takes the rest at once when few are left.
-        room = max(24, 2 * np.count_nonzero(x))
+        room = max(24, 2 * int(np.count_nonzero(x)))
         new = np.r_[
             np.flatnonzero(needed),
             _largest(excess, violators, room) if len(violators) > 1.5 * room else violators,
@@ -96,9 +86,13 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
         values, settled = _minimise(columns.gram, columns.target, weight[at], x[at], steps)
         x = np.zeros(f.size)
         x[columns.index] = values
-        yield (iterate := candidate(x))
-        assert iterate.gradient is not None
-        gradient = iterate.gradient
+        gradient = f.gradient(x)
+        yield _candidate(x, gradient, weight)
+
+
+def _candidate(x: Array, gradient: Array, weight: Array) -> Iterate:
+    y = np.where(x != 0, weight * np.sign(x), np.clip(-gradient, -weight, weight))
+    return Iterate(x, x, y, gradient)
 
 
 def _largest(score: Array, among: IntArray, count: int) -> IntArray:
@@ -114,7 +108,12 @@ def _minimise(G: Array, target: Array, weight: Array, x: Array, steps: int) -> t
     x, noise = x.copy(), 1e-12 * np.abs(target).max()
     for step in range(steps + 1):
         gradient = G @ x - target
-        if np.where(x != 0, np.abs(gradient + weight * np.sign(x)), np.abs(gradient) - weight).max() <= noise:
+        if (
+            np.where(
+                x != 0, np.abs(gradient + weight * np.sign(x)), np.abs(gradient) - weight
+            ).max()
+            <= noise
+        ):
             return x, True
         if step < steps:
             compiled(gram_sweeps)(G, weight, x, gradient, _SWEEPS)

@@ -5,6 +5,8 @@ from collections.abc import Generator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.status import Status
@@ -13,6 +15,11 @@ from ctrlopt.solvers.verdicts import Judge
 
 # A method that can go no further returns why, or None if it has merely stalled.
 Iterates = Generator[Iterate, None, Status | None]
+
+
+def default_start(problem: Problem) -> Array:
+    """Return zero, or a point inside the domain of f if it names one."""
+    return np.array(getattr(problem.f, "inside", np.zeros(problem.size)))
 
 
 @dataclass

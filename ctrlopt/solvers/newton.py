@@ -26,8 +26,9 @@ _INNER_STEPS, _IDLE_ROUNDS = 150, 12
 class Plain:
     """Newton's method on the gradient of the proximal augmented Lagrangian, for a fixed mu."""
 
-    def __init__(self, run: Run, mu: Array, regularization: float) -> None:
-        self.form, self.units, self.mu = run.form, run.judge.units, mu
+    def __init__(self, run: Run, mu: float | None = None, regularization: float = 1e-12) -> None:
+        self.form, self.units = run.form, run.judge.units
+        self.mu = self.units.z**2 if mu is None else np.full(run.form.rows, mu)
         self.system, self.regularization = NewtonSystem(run.form, self.units), regularization
 
     def iterate(self, x: Array, y: Array, gradient: Array | None = None) -> Iterate:
@@ -42,7 +43,7 @@ class Plain:
         in_x = self.form.f.gradient(x) + self.form.backward(envelope)
         return np.concatenate([in_x * self.units.x, self.mu * (envelope - y) / self.units.z])
 
-    def direction(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def direction(self, x: Array, y: Array, noise: Array | None = None) -> tuple[Array, Array]:
         """Solve (14). A little regularization admits dependent rows and a singular Hessian."""
         form, mu, Kx = self.form, self.mu, self.form.forward(x)
         H, v = stored(form.f.hessian(x)), Kx + mu * y
@@ -50,6 +51,7 @@ class Plain:
         # Conjugate gradients cannot cope with a pinned row that has no give at all.
         give = 1e-4 if is_operator(H, W, form.rest) else self.regularization
         a, b = -(form.f.gradient(x) + form.backward(y)), form.prox(v, mu) - Kx
+        a = a if noise is None else a - noise
         return self.system.solve(H, self.regularization / self.units.x**2, W, mu, give - 1, a, b)
 
 
@@ -98,8 +100,8 @@ class Newton(Method):
                 yield iterate
             run.judge.strict = False
             yield Iterate(x, x, y)
-        form, judge, units = run.form, run.judge, run.judge.units
-        plain = Plain(run, units.z**2, 1e-12)
+        judge, units = run.judge, run.judge.units
+        plain = Plain(run)
         for iterate, _ in _plain_steps(run, plain, x, y, patience=1):
             yield iterate
 
@@ -155,12 +157,7 @@ class FixedNewton(Method):
             as_scalar("mu", self.mu, positive=True)
 
     def iterates(self, run: Run) -> Iterates:
-        rows = run.judge.units.z
-        plain, x, y = (
-            Plain(run, rows**2 if self.mu is None else np.full(len(rows), self.mu), 1e-12),
-            run.x,
-            run.y,
-        )
+        plain, x, y = Plain(run, self.mu), run.x, run.y
         size = np.linalg.norm(plain.lagrangian_gradient(x, y))
         while True:
             try:

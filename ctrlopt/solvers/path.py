@@ -143,9 +143,8 @@ def polish(problem: Problem, result: Result | ArrayLike, **options: Any) -> Resu
     """
     g, known = _penalty(problem), isinstance(result, Result)
     z = as_vector("result", result.z if isinstance(result, Result) else result, problem.dual_size)
-    polished = solve_quietly(
-        _with(problem, _restricted(g, z, len(z))), **{"x0": result if known else None} | options
-    )
+    options.setdefault("x0", result if known else None)
+    polished = solve_quietly(_with(problem, _restricted(g, z, len(z))), **options)
     warn_status(polished.status, polished.message)
     return polished
 

@@ -36,7 +36,7 @@ class History:
         return len(self.error)
 
     def __repr__(self) -> str:
-        return f"<History of {len(self)} iterates, error from {self.error[0]:.1e} to {self.error[-1]:.1e}>"
+        return f"<History of {len(self)} iterates, least error {self.error.min():.1e}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -46,7 +46,7 @@ def curvatures(f: SmoothTerm, x: Array) -> Array:
     if isinstance(H, LinearOperator):
         probes = _probes(f.size)
         return np.full(f.size, abs(np.mean(probes * (H @ probes))))
-    return np.abs(np.nan_to_num(H.diagonal(), posinf=0.0))
+    return np.asarray(np.abs(np.nan_to_num(H.diagonal(), posinf=0.0)))
 
 
 def natural_units(form: Form, x: Array) -> Units:

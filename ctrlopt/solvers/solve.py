@@ -13,8 +13,9 @@ from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.status import warn_status
 from ctrlopt.solvers.driver import Progress, drive
 from ctrlopt.solvers.dual_newton import DualNewton
+from ctrlopt.solvers.flows import EulerLagrangeFlow, NewtonFlow
 from ctrlopt.solvers.loops import AdaptiveADMM, Certified, Given
-from ctrlopt.solvers.method import Method
+from ctrlopt.solvers.method import Method, default_start
 from ctrlopt.solvers.multipliers import AcceleratedMultipliers, MomentumMultipliers, Multipliers
 from ctrlopt.solvers.newton import FixedNewton, Newton
 from ctrlopt.solvers.proximal import ProximalGradient, ProximalNewton
@@ -23,11 +24,13 @@ from ctrlopt.solvers.result import Result
 METHODS: dict[str, Method] = {
     "newton": Newton(),
     "fixed-newton": FixedNewton(),
+    "newton-flow": NewtonFlow(),
     "proximal-newton": ProximalNewton(),
     "multipliers": Multipliers(),
     "accelerated-multipliers": AcceleratedMultipliers(),
     "momentum-multipliers": MomentumMultipliers(),
     "dual-newton": DualNewton(),
+    "euler-lagrange": EulerLagrangeFlow(),
     "ista": ProximalGradient(accelerated=False),
     "fista": ProximalGradient(accelerated=True),
     **{
@@ -103,7 +106,8 @@ def _choose(method: Any) -> tuple[str, Method]:
     if isinstance(method, str) and method in METHODS:
         return method, METHODS[method]
     raise InputError(
-        f"method must be an algorithm with its parameters, or one of {', '.join(METHODS)}; got {method!r}"
+        f"method must be an algorithm with its parameters, or one of {', '.join(METHODS)}; "
+        f"got {method!r}"
     )
 
 
@@ -120,11 +124,7 @@ def _start(problem: Problem, x0: Any) -> tuple[Array, Array]:
             for old, new in zip(given, duals, strict=True)
         ]
         x0 = x0.x
-    x = as_vector(
-        "x0",
-        getattr(problem.f, "inside", np.zeros(problem.size)) if x0 is None else x0,
-        problem.size,
-    )
+    x = as_vector("x0", default_start(problem) if x0 is None else x0, problem.size)
     if x0 is not None and not np.isfinite(problem.f.value(x)):
         raise InputError("f is not finite at x0; start inside its domain")
     return x, np.concatenate(duals)

@@ -68,7 +68,9 @@ def compiled(kernel: Callable[..., Any]) -> Any:
     return compile_cached(kernel, _SIGNATURES[kernel], fastmath=True)
 
 
-def sweeps(f: LeastSquares, weight: Array, x: Array, gradient: Array, tol: float) -> Iterator[Array]:
+def sweeps(
+    f: LeastSquares, weight: Array, x: Array, gradient: Array, tol: float
+) -> Iterator[Array]:
     """Yield x whenever the sweeps seem to have converged. It stops when they are slow."""
     x, squares, run = x.copy(), f.column_squares, compiled(sweep)
     usable, residual = np.flatnonzero(squares), f.residual(x).copy()
@@ -80,7 +82,12 @@ def sweeps(f: LeastSquares, weight: Array, x: Array, gradient: Array, tol: float
             # Entries at zero are looked at less often, unless they are few.
             everything = len(errors) % 4 == 1 or not errors or 5 * np.count_nonzero(x) > 4 * len(x)
             before = x.copy()
-            errors.append(run(f.F.T, squares, weight, usable if everything else np.flatnonzero(x), x, residual) + 1e-300)
+            errors.append(
+                run(
+                    f.F.T, squares, weight, usable if everything else np.flatnonzero(x), x, residual
+                )
+                + 1e-300
+            )
             if len(errors) > 8 and errors[-1] > _SLOW**4 * errors[-5]:
                 yield x.copy()
                 return
@@ -95,10 +102,14 @@ def _extrapolate(recent: Array, weight: Array, x: Array, residual: Array) -> Non
     n = len(x)
     changes = recent[:, :n]
     products = changes @ changes.T
-    _, shares, fault = lapack.dposv(products + np.diag(1e-12 * products.diagonal()), np.ones(len(recent)))
+    _, shares, fault = lapack.dposv(
+        products + np.diag(1e-12 * products.diagonal()), np.ones(len(recent))
+    )
     if not fault and len(recent) > 1:
         mixed = (shares / shares.sum()) @ recent[:, n:]
         new_x, new_residual = mixed[:n], mixed[n:]
-        gain = (residual - new_residual) @ (residual + new_residual) / 2 + weight @ (np.abs(x) - np.abs(new_x))
+        gain = (residual - new_residual) @ (residual + new_residual) / 2 + weight @ (
+            np.abs(x) - np.abs(new_x)
+        )
         if gain > 0:
             x[:], residual[:] = new_x, new_residual

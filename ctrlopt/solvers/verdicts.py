@@ -154,4 +154,4 @@ class Judge:
             return False
         slopes = form.f.gradient(x) @ direction, (form.value(z) - form.value(iterate.z)) / far
         size = np.abs(form.f.gradient(iterate.x)) @ np.abs(direction) + abs(slopes[1])
-        return bool(sum(slopes) < -max(100 * self.tol * size, 1e-9 * units.size))
+        return bool(slopes[0] + slopes[1] < -max(100 * self.tol * size, 1e-9 * units.size))

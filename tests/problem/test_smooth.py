@@ -117,3 +117,9 @@ def square(x):
 def test_bad_arguments_name_the_cause(build, message):
     with pytest.raises(co.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("least", [1e-6, 0])
+def test_the_least_curvature_of_a_large_sparse_matrix(least):
+    Q = scipy.sparse.diags_array(np.linspace(np.sqrt(least), 1, 5000) ** 2)
+    assert 0.999 * least <= co.Quadratic(Q, np.zeros(5000)).m <= least
