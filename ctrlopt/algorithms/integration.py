@@ -46,7 +46,8 @@ def steps(
         raise Escape
 
     # From zero, the distance of a few small Euler steps sets the absolute tolerance.
-    size = np.abs(state).max() or np.abs(derivative(span[0], state)).max() * brief or 1.0
+    speed = np.abs(derivative(span[0], state)).max()
+    size = np.abs(state).max() or speed * brief or 1.0
     solver = dynamics.integrator(
         derivative, span[0], state, span[1], rtol=dynamics.rtol, atol=0.01 * dynamics.rtol * size
     )

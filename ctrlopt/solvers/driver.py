@@ -82,7 +82,7 @@ def drive(
         best: tuple[Iterate, Residuals] | None = None
         while True:
             iterate, count = judge.present(raw), len(records)
-            residuals = judge.measure(iterate)
+            residuals = judge.confirm(iterate)
             records.append((*residuals[:3], residuals.error, time.perf_counter() - began))
             if best is None or residuals.error <= best[1].error:
                 best = iterate, residuals

@@ -3,6 +3,7 @@
 Both can be given to `simulate` and to `solve`.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
@@ -23,7 +24,7 @@ from ctrlopt.solvers.method import Iterates, Method, Run, default_start
 from ctrlopt.solvers.newton import Plain
 from ctrlopt.solvers.verdicts import Judge
 
-_MOST_STEPS = 20_000  # of the integrator, in one iteration of a solve
+_MOST_STEPS = 2000  # of the integrator, in one iteration of a solve
 
 
 def _require_fit(flow: Method, problem: Any) -> Form:
@@ -102,7 +103,7 @@ class NewtonFlow(Flow, Method):
         dynamics = self._equation(plain, w)._replace(rtol=1e-6)
         while True:
             try:
-                *_, solver = islice(steps(dynamics, w, (0.0, 1.0), 1e-3, None), _MOST_STEPS // 10)
+                *_, solver = islice(steps(dynamics, w, (0.0, 1.0), 1e-3, None), _MOST_STEPS)
             except Escape:
                 return None
             w = solver.y
@@ -196,24 +197,23 @@ class EulerLagrangeFlow(Flow, Method):
             moving = -(fixed or factor(x))(force if noise is None else force + noise)
             return np.concatenate([moving, velocity, push * (form.forward(x) - b)])
 
-        return Dynamics(derivative, start, _labels(x=n, multiplier=m, omega=m), rtol=1e-11)
+        labels = _labels(x=n, multiplier=m, omega=m)
+        return Dynamics(derivative, start, labels, scipy.integrate.DOP853, 1e-11)
 
     def iterates(self, run: Run) -> Iterates:
         form, y, there = run.form, run.y, self._mirror()[0]
         n, b, minimise = form.n, form.prox(y, np.ones(form.rows)), _minimiser(form.f)
         dynamics, x = self.dynamics(form.problem, run.x), minimise(-form.backward(y))
         while True:
-            before, rising = y, False
-            try:
-                course = steps(dynamics, np.r_[x, y, there(y)], (0.0, 1e12), 1e-3, None)
+            before, noise, turned = y, 1e-11 * np.abs(y).max(), False
+            course = steps(dynamics, np.r_[x, y, there(y)], (0.0, np.inf), 1e-3, None)
+            with contextlib.suppress(Escape):
                 for solver in islice(course, _MOST_STEPS):
                     reached = solver.y[n : n + form.rows]
-                    gain = (form.forward(solver.y[:n]) - b) @ (reached - y)
-                    if rising and gain < 0:
+                    falling = (form.forward(solver.y[:n]) - b) @ (reached - y) < 0
+                    if turned := falling and np.abs(y - before).max() > noise:
                         break
-                    y, rising = reached, rising or gain > 0
-            except Escape:
-                return None
+                    y = reached
             yield Iterate(x := minimise(-form.backward(y)), b, y, milestone=True)
-            if np.array_equal(y, before):
+            if not turned:
                 return None

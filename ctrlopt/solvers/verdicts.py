@@ -77,6 +77,19 @@ class Judge:
             return iterate._replace(x=x, gradient=None)
         return iterate
 
+    def confirm(self, iterate: Iterate) -> Residuals:
+        """Measure an iterate and, if it passes, do so again with a y that is surely a subgradient.
+
+        A method gets y from a difference, which is all rounding error if its step is tiny beside z.
+        """
+        residuals, (_, z, y, *_) = self.measure(iterate), iterate
+        if residuals.error > self.tol or self.strict or not z.any():
+            return residuals
+        rows = self.units.z
+        force = np.abs(y * rows).max() or self.units.size or 1.0
+        exact = self.form.pair(z, y, rows**2 * np.abs(z / rows).max() / force)[1]
+        return max(residuals, self.measure(iterate._replace(y=exact)), key=lambda r: r.error)
+
     def measure(self, iterate: Iterate) -> Residuals:
         """Compare each residual with the size of the terms that it is the sum of."""
         form, (x, z, y, gradient, _) = self.form, iterate

@@ -28,7 +28,10 @@ def read(file):
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file and file.stem)
 def test_the_optimum_is_reached(file):
     P, q, A, lower, upper = read(file)
-    result, x = co.solve(co.Problem(co.Quadratic(P, q), co.Box(lower, upper), T=A)), cp.Variable(len(q))
+    result, x = (
+        co.solve(co.Problem(co.Quadratic(P, q), co.Box(lower, upper), T=A)),
+        cp.Variable(len(q)),
+    )
     equal = lower == upper
     below, above = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
     rows = [A[equal] @ x == lower[equal]] if equal.any() else []

@@ -17,7 +17,7 @@ PLANT, X0, N = ct.ss(A, B, np.eye(3), 0, 1), np.array([2.0, -1, 1]), 8
 @pytest.mark.parametrize("weight", [4, [0, 9, 9, 9, 2]])
 def test_the_plan_is_optimal_and_the_rest_are_never_used(l1, limit, weight):
     bounds = {"u_min": -limit, "u_max": limit, "x_max": 5 * limit}
-    mpc = co.SparseMPC(PLANT, N, Q=1, R=0.1, Qf=1, l1=l1, **bounds)
+    mpc = co.SparseMPC(PLANT, 1, 0.1, N, Qf=1, l1=l1, **bounds)
     chosen = mpc.select_actuators(X0, weight)
 
     u, x = cp.Variable((5, N)), cp.Variable((3, N + 1))
@@ -34,7 +34,7 @@ def test_the_plan_is_optimal_and_the_rest_are_never_used(l1, limit, weight):
 
 
 def test_an_infeasible_state_and_a_bad_weight():
-    mpc = co.SparseMPC(PLANT, N, Q=1, R=0.1, u_min=-0.01, u_max=0.01, x_min=-0.1, x_max=0.1)
+    mpc = co.SparseMPC(PLANT, 1, 0.1, N, u_min=-0.01, u_max=0.01, x_min=-0.1, x_max=0.1)
     with pytest.warns(Warning, match="constraints"):
         chosen = mpc.select_actuators(X0, 1)
     assert (chosen.status, chosen.controller) == ("infeasible", None)

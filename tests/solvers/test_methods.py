@@ -75,7 +75,9 @@ def test_nothing_without_a_solution_is_solved(name):
     ]
     for problem, truth in cases:
         if METHODS[name].misfit(problem):
-            with pytest.raises(co.InputError, match=f"{name} does not fit.*These methods do: newton"):
+            with pytest.raises(
+                co.InputError, match=f"{name} does not fit.*These methods do: newton"
+            ):
                 co.solve(problem, name)
             continue
         with warnings.catch_warnings(action="ignore"):

@@ -80,7 +80,7 @@ def example():
 
 
 @pytest.mark.parametrize(
-    "kind", [("logistic", "l1"), ("quadratic", "box", "wide"), ("quadratic", "group l1", "square")]
+    "kind", [("logistic", "l1"), ("quadratic", "box", "wide"), ("quadratic", "groups", "square")]
 )
 def test_the_newton_flow_dissipates_at_rate_two(kind):
     problem, mu, time = build(*kind)[0], 0.7, np.linspace(0, 6, 13)
@@ -147,11 +147,11 @@ def test_accelerated_multipliers_on_the_mpc_example():
     f = co.Quadratic(np.eye(len(bound)), np.zeros(len(bound)))
     problem, x = co.Problem(f, co.Box(-bound, bound), h=co.Affine(rows, b)), cp.Variable(len(bound))
     gap, best = augmented_dual(problem, cp.sum_squares(x) / 2, [cp.abs(x) <= bound], x, penalty)
-    fast = multipliers(problem, AcceleratedMultipliers(penalty, restart=False), 80)
+    fast = multipliers(problem, AcceleratedMultipliers(penalty, restart=False), 200)
     distance = best @ best + np.sum(co.solve(problem).y ** 2)  # the bounds have multipliers too
-    for k in (1, 2, 5, 10, 20, 40, 79):
+    for k in (1, 2, 5, 10, 20, 80, 199):
         assert gap(fast[k].multiplier) <= 4 * distance / (penalty * k * (k + 1))
-    plain = multipliers(problem, co.solvers.Multipliers(penalty), 80)
+    plain = multipliers(problem, co.solvers.Multipliers(penalty), 200)
     assert gap(fast[-1].multiplier) < 0.1 * gap(plain[-1].multiplier)
 
 
@@ -171,7 +171,9 @@ def test_dual_newton_keeps_its_cubic_bound(example):
     # ∇²d = −A(P + c·11')⁻¹A' varies only with c = 0.01·exp(1'x), which gives this constant.
     ones = np.linalg.solve(example.P, np.ones(12))
     lipschitz = 4 / 27 * np.linalg.norm(example.A @ ones) ** 3 / ones.sum()
-    seen = multipliers(example.problem, DualNewton(lipschitz, restart=False), 40)
-    gaps, k = example.gaps([p.multiplier for p in seen]), np.arange(40)
-    assert (gaps * k * (k + 1) * (k + 2) <= 84 * lipschitz * np.linalg.norm(example.optimum) ** 3).all()
+    seen = multipliers(example.problem, DualNewton(lipschitz, restart=False), 150)
+    gaps, k = example.gaps([p.multiplier for p in seen]), np.arange(150)
+    assert (
+        gaps * k * (k + 1) * (k + 2) <= 84 * lipschitz * np.linalg.norm(example.optimum) ** 3
+    ).all()
     assert gaps[-1] < 1e-3 * gaps[0]
