@@ -177,7 +177,7 @@ def _saddle(
         )
 
     sparse = scipy.sparse.issparse(H) and scipy.sparse.issparse(A)
-    if rows == 0:
+    if rows == 0 or (sparse and rows > n and _stays_small(scipy.sparse.csr_array(A.T))):
         order = [on_variables, on_both]
     elif _is_diagonal(H) and (own * scale[:n] ** 2).min() > 1e-6 and _stays_small(A):
         order = [on_rows, on_both]

@@ -20,6 +20,7 @@ from ctrlopt.solvers.method import Iterates, Method, Run
 
 _FIRST_MU, _FIRST_SHIFT = 1.0, 1e-3  # in natural units
 _LEAST = 1e-10  # of both, relative to the balance of x and y
+_EPS = float(np.finfo(float).eps)
 _INNER_STEPS, _IDLE_ROUNDS = 150, 12
 
 
@@ -128,7 +129,10 @@ class Newton(Method):
                 yield finish
 
             # A stiffer penalty speeds the multipliers up, but makes each minimisation harder.
-            if residuals.primal > 0.01 * previous or residuals.primal > residuals.dual:
+            # It also magnifies rounding error in y, and gives way once that is all that is left.
+            if steps > 8 and residuals.error < _EPS * balance / mu:
+                mu *= 30
+            elif residuals.primal > 0.01 * previous or residuals.primal > residuals.dual:
                 mu = max(mu / (10 if steps < 30 else 3), min(mu, _LEAST * min(balance, 1e3)))
             shift = max(shift / 10, min(shift, 1e-3 * _LEAST / max(balance, 1.0)))
             previous = residuals.primal

@@ -88,6 +88,21 @@ def test_total_variation_by_sparse_factors_and_by_conjugate_gradients(form):
     assert result.objective == pytest.approx(cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL))
 
 
+def test_an_image_is_denoised_to_full_accuracy():
+    """Its multipliers are not unique, and too small a mu buries them in rounding error."""
+    rng, eye = np.random.default_rng(0), scipy.sparse.eye_array(100)
+    b = np.kron(rng.normal(size=(8, 8)), np.ones((40, 40)))[:100, :100].ravel()
+    b += 0.3 * rng.normal(size=len(b))
+    D = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(99, 100))
+    T = scipy.sparse.vstack([scipy.sparse.kron(D, eye), scipy.sparse.kron(eye, D)], format="csr")
+    f = co.LeastSquares(scipy.sparse.eye_array(len(b), format="csr"), b)
+    result = co.solve(co.Problem(f, co.L1(1), T))
+    pull = T.T @ np.clip(result.y, -1, 1)
+    assert f.value(result.x) + np.abs(T @ result.x).sum() == pytest.approx(
+        b @ pull - pull @ pull / 2
+    )
+
+
 def test_a_solution_restarts_at_once_and_can_be_pickled():
     problem = build("logistic", "l1 and box", "wide", 2)[0]
     first = pickle.loads(pickle.dumps(co.solve(problem)))
