@@ -37,10 +37,11 @@ class _WorkingSet:
 
     def add(self, index: IntArray) -> None:
         block = self.f.F.T[index]
-        cross = np.hstack([np.zeros((len(index), 0)), *(block @ other.T for other in self.blocks)])
-        self.gram = np.block([[self.gram, cross.T], [cross, block @ block.T]])
-        self.index, self.target = np.r_[self.index, index], np.r_[self.target, block @ self.f.b]
         self.blocks.append(block)
+        rows, old = np.hstack([block @ other.T for other in self.blocks]), len(self.index)
+        self.gram = np.vstack([np.hstack([self.gram, rows[:, :old].T]), rows])
+        self.index = np.concatenate([self.index, index])
+        self.target = np.concatenate([self.target, block @ self.f.b])
 
     def nearly_orthogonal(self) -> bool:
         """Return whether the columns so far are far from dependent."""

@@ -12,6 +12,7 @@ from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.problem.least_squares import LeastSquares
 
 _RELAXATION, _MEMORY = 1.15, 6
+_CACHED = 2_000_000  # entries of F
 _SLOW = 0.7  # a sweep that leaves more of the error than this is not worth repeating
 
 
@@ -57,59 +58,66 @@ def gram_sweeps(G: Array, weight: Array, x: Array, gradient: Array, count: int) 
 
 
 _SIGNATURES: dict[Callable[..., Any], str] = {
-    sweep: "f8(f8[:, ::1], f8[::1], f8[::1], i8[::1], f8[::1], f8[::1])",
-    gram_sweeps: "void(f8[:, ::1], f8[::1], f8[::1], f8[::1], i8)",
+    sweep: "f8({}[:, ::1], f8[::1], f8[::1], i8[::1], f8[::1], f8[::1])",
+    gram_sweeps: "void({}[:, ::1], f8[::1], f8[::1], f8[::1], i8)",
 }
 
 
 @functools.cache
-def compiled(kernel: Callable[..., Any]) -> Any:
-    """Return a kernel of this module, compiled on first use."""
-    return compile_cached(kernel, _SIGNATURES[kernel], fastmath=True)
+def compiled(kernel: Callable[..., Any], entries: str = "f8") -> Any:
+    """Return a kernel of this module for a matrix with these entries, compiled on first use."""
+    return compile_cached(kernel, _SIGNATURES[kernel].format(entries), fastmath=True)
 
 
 def sweeps(
     f: LeastSquares, weight: Array, x: Array, gradient: Array, tol: float
 ) -> Iterator[Array]:
     """Yield x whenever the sweeps seem to have converged. It stops when they are slow."""
-    x, squares, run = x.copy(), f.column_squares, compiled(sweep)
-    usable, residual = np.flatnonzero(squares), f.residual(x).copy()
+    x, squares = x.copy(), f.column_squares
     goal = tol * (weight[weight > 0].min() if weight.any() else np.abs(gradient).max())
-    for _ in range(5):
-        errors: list[float] = []
-        recent: list[Array] = []
-        while len(errors) < 2 or errors[-1] * min(errors[-1] / errors[-2], 1.0) > goal:
-            # Entries at zero are looked at less often, unless they are few.
-            everything = len(errors) % 4 == 1 or not errors or 5 * np.count_nonzero(x) > 4 * len(x)
-            before = x.copy()
-            errors.append(
-                run(
-                    f.F.T, squares, weight, usable if everything else np.flatnonzero(x), x, residual
-                )
-                + 1e-300
-            )
-            if len(errors) > 8 and errors[-1] > _SLOW**4 * errors[-5]:
-                yield x.copy()
-                return
-            recent = [*recent[1 - _MEMORY :], np.concatenate([x - before, x, residual])]
-            _extrapolate(np.array(recent), weight, x, residual)
+    # Beyond the cache a sweep waits on memory, so the first ones read F in single precision.
+    rough = f.F.size > _CACHED and 1e-40 < squares.min() <= squares.max() < 1e40
+    for attempt in range(5):
+        columns, aim, residual = f.F.T, goal / 3**attempt, f.residual(x).copy()
+        if rough and attempt == 0:
+            columns = columns.astype(np.float32)
+            aim = max(aim, 3e-8 * np.sqrt(squares.mean() * np.mean(residual**2)))
+        converged = _converge(columns, squares, weight, x, residual, aim)
         yield x.copy()
-        goal /= 3
+        if not converged:
+            return
 
 
-def _extrapolate(recent: Array, weight: Array, x: Array, residual: Array) -> None:
+def _converge(
+    columns: Array, squares: Array, weight: Array, x: Array, residual: Array, goal: float
+) -> bool:
+    """Sweep until the next change is expected to be within the goal. Return False if that is slow."""
+    run, usable, n = compiled(sweep, f"f{columns.itemsize}"), np.flatnonzero(squares), len(x)
+    changes, results = np.empty((_MEMORY, n)), np.empty((_MEMORY, n + len(residual)))
+    errors: list[float] = []
+    while len(errors) < 2 or errors[-1] * min(errors[-1] / errors[-2], 1.0) > goal:
+        # Entries at zero are looked at less often, unless they are few.
+        everything = len(errors) % 4 == 1 or not errors or 5 * np.count_nonzero(x) > 4 * n
+        order, row = usable if everything else x.nonzero()[0], len(errors) % _MEMORY
+        changes[row] = x
+        errors.append(run(columns, squares, weight, order, x, residual) + 1e-300)
+        if len(errors) > 8 and errors[-1] > _SLOW**4 * errors[-5]:
+            return False
+        changes[row] -= x
+        results[row, :n], results[row, n:] = x, residual
+        if len(errors) > 1:
+            _extrapolate(changes[: len(errors)], results[: len(errors)], weight, x, residual)
+    return True
+
+
+def _extrapolate(changes: Array, results: Array, weight: Array, x: Array, residual: Array) -> None:
     """Anderson's method: mix the last sweeps' results so that their changes cancel, if that helps."""
-    n = len(x)
-    changes = recent[:, :n]
-    products = changes @ changes.T
-    _, shares, fault = lapack.dposv(
-        products + np.diag(1e-12 * products.diagonal()), np.ones(len(recent))
-    )
-    if not fault and len(recent) > 1:
-        mixed = (shares / shares.sum()) @ recent[:, n:]
-        new_x, new_residual = mixed[:n], mixed[n:]
-        gain = (residual - new_residual) @ (residual + new_residual) / 2 + weight @ (
-            np.abs(x) - np.abs(new_x)
-        )
-        if gain > 0:
+    products = changes.dot(changes.T)
+    products.flat[:: len(products) + 1] *= 1 + 1e-12
+    _, shares, fault = lapack.dposv(products, np.ones(len(products)))
+    if not fault:
+        mixed = (shares / shares.sum()).dot(results)
+        new_x, new_residual = mixed[: len(x)], mixed[len(x) :]
+        gain = (residual - new_residual).dot(residual + new_residual) / 2
+        if gain + weight.dot(np.abs(x) - np.abs(new_x)) > 0:
             x[:], residual[:] = new_x, new_residual

@@ -37,6 +37,15 @@ def test_a_lasso_meets_its_optimality_conditions(shape, correlation, share):
     assert violation(F, b, share * top, result.x) < 1e-6
 
 
+@pytest.mark.parametrize("scale", [1, 1e-45, 1e45])
+def test_single_precision_sweeps_leave_no_trace(scale):
+    F, b, top = lasso(2600, 800)
+    result = co.solve(
+        co.Problem(co.LeastSquares(scale * F, b), co.L1(0.05 * scale * top)), tol=1e-11
+    )
+    assert violation(F, b, 0.05 * top, scale * result.x) < 1e-9
+
+
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("share", [1e-7, 1e-10, 1e-13])
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
