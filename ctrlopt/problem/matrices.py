@@ -117,8 +117,10 @@ def definite_solver(M: Matrix) -> Callable[[Array], Array]:
     if (M != 0).sum() == np.count_nonzero(diagonal) == len(diagonal):
         return lambda b: np.asarray(b / diagonal)
     try:
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
-        solve: Callable[[Array], Array] = scipy.sparse.linalg.splu(M.tocsc(), **options).solve
+        # Out of symmetric mode, SuperLU can take a hundred times longer on an irregular grid.
+        solve: Callable[[Array], Array] = scipy.sparse.linalg.splu(
+            M.tocsc(), "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options={"SymmetricMode": True}
+        ).solve
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None
     return solve
