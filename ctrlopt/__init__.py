@@ -9,16 +9,19 @@ from ctrlopt.certificates.tuning import max_step, tune
 from ctrlopt.errors import CtrloptError, InfeasibleError, InputError, SolverWarning
 from ctrlopt.files.certificates import load_certificate
 from ctrlopt.files.design import DesignFile, load_design
+from ctrlopt.identification import identify_bounds
 from ctrlopt.mpc.controller import SparseMPC
 from ctrlopt.mpc.plan import Plan
 from ctrlopt.mpc.response import MPCResponse
 from ctrlopt.mpc.sweep import L1Sweep
+from ctrlopt.problem.constraints import Affine, Nonlinear
 from ctrlopt.problem.coupled import GroupL1, HalfSpace, L2Ball, NuclearNorm
 from ctrlopt.problem.custom import Smooth
 from ctrlopt.problem.least_squares import LeastSquares
-from ctrlopt.problem.problem import Affine, Problem
+from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.regularizer import Blocks, Regularizer
 from ctrlopt.problem.separable import L1, Box, ElasticNet, L1Box, LinfBall, SoftBox, SparsityPattern
+from ctrlopt.problem.sets import FiniteSet, Intersection, Projection
 from ctrlopt.problem.smooth import Logistic, Quadratic
 from ctrlopt.problem.status import Status
 from ctrlopt.solvers.path import gamma_max, polish, solve_path
@@ -34,10 +37,12 @@ __all__ = [
     "CtrloptError",
     "DesignFile",
     "ElasticNet",
+    "FiniteSet",
     "GroupL1",
     "HalfSpace",
     "InfeasibleError",
     "InputError",
+    "Intersection",
     "L1Box",
     "L1Sweep",
     "L2Ball",
@@ -45,9 +50,11 @@ __all__ = [
     "LinfBall",
     "Logistic",
     "MPCResponse",
+    "Nonlinear",
     "NuclearNorm",
     "Plan",
     "Problem",
+    "Projection",
     "Quadratic",
     "Regularizer",
     "Result",
@@ -61,6 +68,7 @@ __all__ = [
     "certificates",
     "certify",
     "gamma_max",
+    "identify_bounds",
     "load_certificate",
     "load_design",
     "max_step",

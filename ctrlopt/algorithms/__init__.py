@@ -15,23 +15,36 @@ from ctrlopt.algorithms.catalogue import (
     ProximalGradientFlow,
     TripleMomentum,
 )
+from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
+from ctrlopt.algorithms.cmo.controllers import PI, DynamicAlpha, StaticAlpha
+from ctrlopt.algorithms.cmo.laws import PICMO, PIPGD, DynamicProxCMO, StaticProxCMO
+from ctrlopt.algorithms.cmo.plant import MultiplierPlant
 from ctrlopt.algorithms.loop import Loop
 
 __all__ = [
     "ADMM",
+    "PI",
+    "PICMO",
+    "PIPGD",
     "Algorithm",
     "ChambollePock",
     "DouglasRachford",
+    "DynamicAlpha",
+    "DynamicProxCMO",
     "EnvelopeGradient",
     "Gradient",
     "GradientDescent",
     "HeavyBall",
     "Loop",
+    "MultiplierPlant",
     "Nesterov",
     "PrimalDual",
     "PrimalDualFlow",
     "Prox",
+    "ProxCMO",
     "ProximalGradient",
     "ProximalGradientFlow",
+    "StaticAlpha",
+    "StaticProxCMO",
     "TripleMomentum",
 ]

@@ -56,7 +56,7 @@ class Algorithm(ABC):
 
 def as_algorithm(algorithm: Any) -> Algorithm:
     """Check that an argument is an algorithm with its parameters set."""
-    if isinstance(algorithm, Flow):
+    if isinstance(algorithm, Flow) and not isinstance(algorithm, Algorithm):
         raise InputError(
             f"{type(algorithm).__name__} is not a linear system in feedback with blocks, so it can "
             "be simulated but has no LMI"
@@ -76,7 +76,12 @@ def require_T(algorithm: Algorithm, wide: bool = False) -> None:
             f"T has more columns than rows, and {algorithm.title} cannot rest at an optimum with a "
             "part in the null space of T; give it a state for x that is not among dual_states"
         )
-    if not algorithm.structure.takes_T:
+    if algorithm.structure.constrained:
+        if not any(algorithm.structure.dual_states):
+            raise InputError(
+                f"a certificate with a constraint needs a state for λ in {algorithm.title}"
+            )
+    elif not algorithm.structure.takes_T:
         raise InputError(
             f"{algorithm.title} works only with T = I; for another T use PrimalDual, "
             "PrimalDualFlow, ChambollePock or ADMM, or a Loop with dual_states"
@@ -87,10 +92,10 @@ def require_fit(algorithm: Algorithm, problem: Any) -> None:
     """Refuse a problem with a part that the algorithm would ignore."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a ctrlopt.Problem; got {type(problem).__name__}")
-    if problem.h is not None:
+    if problem.h is not None and not algorithm.structure.constrained:
         raise InputError(
             f"{algorithm.title} has no block for the constraint h; "
-            "write Ax = b as g = Box(b, b) with T = A"
+            "use a Prox-CMO law, or write Ax = b as g = Box(b, b) with T = A"
         )
     if problem.g is not None and not algorithm.structure.takes_g:
         raise InputError(

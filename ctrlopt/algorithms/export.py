@@ -16,6 +16,11 @@ from ctrlopt.problem.problem import Problem
 _MOST_SIGNALS = 10_000
 
 
+def labels(**sizes: int) -> list[str]:
+    """Return a label for each entry of some named vectors."""
+    return [label for name, size in sizes.items() for label in _labels(name, size)]
+
+
 def _labels(name: str, size: int) -> list[str]:
     return [f"{name}[{i}]" for i in range(size)]
 

@@ -1,5 +1,7 @@
 """Integrate a flow, whether it is a loop or a general differential equation."""
 
+import contextlib
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -21,6 +23,8 @@ class Dynamics(NamedTuple):
     labels: list[str]
     integrator: Any = scipy.integrate.LSODA
     rtol: float = 1e-12
+    jacobian: Callable[[float, Array, Array | None], Array] | None = None
+    budget: float = np.inf  # of steps in one simulation, which chattering would make endless
 
 
 class Flow(ABC):
@@ -32,7 +36,15 @@ class Flow(ABC):
 
 
 class Escape(Exception):
-    """The flow overflowed, or has no derivative."""
+    """The flow overflowed, or has no derivative. With an argument, only the integrator gave up."""
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Silence LSODA's own warning on a failure, which its caller reports."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")
+        yield
 
 
 def steps(
@@ -48,28 +60,39 @@ def steps(
     # From zero, the distance of a few small Euler steps sets the absolute tolerance.
     speed = np.abs(derivative(span[0], state)).max()
     size = np.abs(state).max() or speed * brief or 1.0
+    jacobian = dynamics.jacobian
+    options = {} if jacobian is None else {"jac": lambda t, w: jacobian(t, w, noise)}
     solver = dynamics.integrator(
-        derivative, span[0], state, span[1], rtol=dynamics.rtol, atol=0.01 * dynamics.rtol * size
+        derivative,
+        span[0],
+        state,
+        span[1],
+        rtol=dynamics.rtol,
+        atol=0.01 * dynamics.rtol * size,
+        **options,
     )
     while solver.status == "running":
         solver.step()
         if solver.status == "failed":
-            raise Escape
+            raise Escape("the integrator failed")
         yield solver
 
 
-def integrate(dynamics: Dynamics, time: Array, holds: Array, noise: Array | None) -> Array:
-    """Return the states at `time`, as far as they exist.
+def integrate(
+    dynamics: Dynamics, time: Array, holds: Array, noise: Array | None
+) -> tuple[Array, bool]:
+    """Return the states at `time`, as far as they exist, and whether the budget ran out.
 
     Each sample of the noise starts at one of `holds`, which are among those times.
     """
     states, brief = [dynamics.start], 1e-3 * (time[1] - time[0])
-    try:
+    left = dynamics.budget
+    with contextlib.suppress(Escape), quiet():
         for k in range(1 if noise is None else len(holds) - 1):
             end, sample = (holds[-1], None) if noise is None else (holds[k + 1], noise[k])
             for solver in steps(dynamics, states[-1], (holds[k], end), brief, sample):
                 passed = time[len(states) : np.searchsorted(time, solver.t, side="right")]
                 states += list(solver.dense_output()(passed).T) if len(passed) else []
-    except Escape:
-        pass
-    return np.array(states)
+                if (left := left - 1) <= 0:
+                    return np.array(states), True
+    return np.array(states), False

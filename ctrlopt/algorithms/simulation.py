@@ -82,11 +82,20 @@ def _simulate_flow(
     dynamics, message = flow.dynamics(problem, initial_state), None
     time = _time_points(timepts, False, 2 * len(dynamics.start))
     with np.errstate(all="ignore"):
-        states = integrate(dynamics, time, time, _samples(noise, problem, len(time) - 1, seed))
+        states, spent = integrate(
+            dynamics, time, time, _samples(noise, problem, len(time) - 1, seed)
+        )
     if len(states) < len(time):
-        message = f"the flow overflowed or had no derivative after time {time[len(states) - 1]:g}"
-    warn_status(Status.DIVERGED if message else Status.SOLVED, message or "")
-    return _response(time, states[:, : problem.size], states, dynamics.labels, repr(flow), message)
+        cause = (
+            "chattered or oscillated too fast to follow" if spent else "overflowed or became NaN"
+        )
+        message = f"the flow {cause} after time {time[len(states) - 1]:g}"
+    elif isinstance(flow, Algorithm) and len(time) > 10:
+        message = _divergence(states, time, time[0] if noise is None else time[-1])
+    if message:
+        warn_status(Status.MAX_ITERATIONS if spent else Status.DIVERGED, message)
+    title = getattr(flow, "title", repr(flow))
+    return _response(time, states[:, : problem.size], states, dynamics.labels, title, message)
 
 
 def _samples(noise: Any, problem: Problem, steps: int, seed: Any) -> Array | None:
@@ -210,7 +219,7 @@ def _follow(
         stepper.evaluate(w, out := np.empty(stepper.size), sample)
         return out
 
-    states, primal = integrate(Dynamics(derivative, state, []), time, holds, noise), []
+    states, primal = integrate(Dynamics(derivative, state, []), time, holds, noise)[0], []
     for k, w in zip(np.searchsorted(holds, time, side="right") - 1, states, strict=False):
         derivative(0.0, w, None if noise is None else noise[k])
         primal.append(stepper.primal().copy())
@@ -218,7 +227,7 @@ def _follow(
 
 
 def _divergence(states: Array, time: Array, onset: float) -> str | None:
-    advice = "try a smaller step, or ctrlopt.certify to find one that is safe"
+    advice = "try a smaller step or other gains, or ctrlopt.certify to find safe ones"
     if len(states) < len(time):
         return f"the state overflowed or became NaN after time {time[len(states) - 1]:g}; {advice}"
 

@@ -42,6 +42,9 @@ class Structure:
     names : tuple of str
         Of the states.
     dual_states : tuple of bool
+    gram : array like `rows`, or None
+        Given if the loop controls the multiplier of a constraint. T is then the constraint's matrix,
+        g acts on x, and these are further coefficients, which stand for multiples of T'T or TT'.
     """
 
     rows: Exact
@@ -49,6 +52,7 @@ class Structure:
     dual_states: tuple[bool, ...]
     blocks: tuple[Block, ...]
     discrete: bool
+    gram: Exact | None = None
 
     @classmethod
     def build(
@@ -73,7 +77,12 @@ class Structure:
     @property
     def takes_T(self) -> bool:
         """Whether the loop allows a T other than the identity."""
-        return any(self.dual_states)
+        return any(self.dual_states) and not self.constrained
+
+    @property
+    def constrained(self) -> bool:
+        """Whether T stands for the matrix of a constraint."""
+        return self.gram is not None
 
     @property
     def takes_g(self) -> bool:
@@ -126,4 +135,6 @@ class Structure:
     def along(self, sigma: Any) -> Array:
         """Return the coefficients along singular directions of T: ``sigma.shape + rows.shape``."""
         crossing = self.dual_rows[:, np.newaxis] != self.dual_signals
-        return self.coefficients * np.where(crossing, np.asarray(sigma)[..., None, None], 1.0)
+        sigma = np.asarray(sigma)[..., None, None]
+        rows = self.coefficients * np.where(crossing, sigma, 1.0)
+        return rows if self.gram is None else rows + self.gram.astype(float) * sigma**2

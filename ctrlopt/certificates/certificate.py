@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctrlopt.algorithms.algorithm import Algorithm
+from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
 from ctrlopt.certificates import storage, verification
 from ctrlopt.certificates.frequency import FrequencyTest, frequency_test
 from ctrlopt.certificates.problem_class import ProblemClass
@@ -132,11 +133,13 @@ class Certificate:
             if outcome == PROVED
             else ""
         )
-        biased = (
-            "; its fixed point is not the optimum" if getattr(self.algorithm, "fault", None) else ""
-        )
+        fault, problems = getattr(self.algorithm, "fault", None), str(self.problems)
+        if isinstance(self.algorithm, ProxCMO):
+            fault = self.algorithm.bias(self.problems.singular_values is not None)
+            problems = problems.replace("T = I", "no h")
+        biased = "; its fixed point is not the optimum" if fault else ""
         return (
-            f"<Certificate for {self.algorithm.title} with {self.problems}: {outcome}, {claim}"
+            f"<Certificate for {self.algorithm.title} with {problems}: {outcome}, {claim}"
             f"slowest instance {show_rate(self.lower_bound)}{biased}>"
         )
 

@@ -8,7 +8,7 @@ from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm, require_fit, r
 from ctrlopt.algorithms.catalogue import PrimalDual, PrimalDualFlow
 from ctrlopt.certificates.certificate import Certificate
 from ctrlopt.certificates.lmi import LMI
-from ctrlopt.certificates.problem_class import ProblemClass, make_class
+from ctrlopt.certificates.problem_class import ProblemClass, class_for
 from ctrlopt.certificates.search import Proof, Search
 from ctrlopt.certificates.verification import verify
 from ctrlopt.certificates.worst_case import Instance, worst_instance
@@ -40,6 +40,7 @@ def certify(
         The strong convexity of f and the Lipschitz constant of its gradient.
     T : array_like, sparse matrix or LinearOperator, optional
         Of full row rank. A scalar or a vector gives its singular values. The default is I.
+        For a Prox-CMO law it is the matrix of the constraint h, and the default is no constraint.
     multipliers : {"auto", "sector", "zames-falb", "fixed"}
         "auto" adds Zames–Falb multipliers unless sector multipliers reach the slowest instance.
         "fixed" is the published LMI (14) for the primal-dual methods, whose two sector multipliers
@@ -48,7 +49,7 @@ def certify(
         Prove this rate instead of the best one. A slower rate often has a far smaller constant.
     """
     as_algorithm(algorithm)
-    problems = make_class(problem, m, L, T)
+    problems = class_for(algorithm, problem, m, L, T)
     if problem is not None:
         require_fit(algorithm, problem)
     if (
@@ -91,7 +92,7 @@ def certify_class(
     poles: list[float | None] = [None]
     if multipliers in ("auto", "zames-falb"):
         # Sector multipliers alone are rarely enough for a momentum method.
-        momentum = structure.states > 1 and not structure.takes_T
+        momentum = structure.states > 1 and not any(structure.dual_states)
         poles = [filters] if momentum or multipliers == "zames-falb" else [None, filters]
     for pole in poles if worst.decay > 0 else []:
         with np.errstate(all="ignore"):

@@ -116,6 +116,8 @@ def frequency_test(
     directions = {f"σ = {sigma:.4g}": sigma for sigma in (low, high)}
     if structure.is_split:
         directions, m, L = {"z = Tx": 1.0}, m / high**2, L / low**2
+    elif structure.constrained and problems.singular_values is None:
+        directions = {"no constraint": 0.0}
     elif problems.wide:
         directions["null space"] = 0.0
     systems = {

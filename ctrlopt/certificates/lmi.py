@@ -105,6 +105,8 @@ class LMI:
             (np.abs(rest) for rest in rests if rest is not None), np.zeros(structure.states)
         )
         at_rest = (at_rest * np.where(structure.dual_states, sigma, 1.0))[case.kept]
+        if structure.constrained:  # every state but x is a force
+            at_rest = np.where(np.array(case.kept) == 0, 1.0, slope)
         E = np.abs(case.change.astype(float)).mean(axis=0)
         units = np.r_[at_rest, np.zeros(len(E) - len(at_rest)), np.full(len(case.pairs), slope)]
         for pair in case.pairs:

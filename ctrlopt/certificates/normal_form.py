@@ -47,8 +47,12 @@ def normal_form(structure: Structure, problems: ProblemClass, pole: float | None
     everything = np.ones(len(structure.dual_signals), dtype=bool)
     if structure.is_split:
         return [_case(structure, everything, m / high, L / low, (Fraction(1),), pole)]
-    cases = [_case(structure, everything, m, L, (low,) if low == high else (low, high), pole)]
-    if problems.wide:
+    cases, free = [], structure.constrained and problems.singular_values is None
+    if not free:
+        cases.append(
+            _case(structure, everything, m, L, (low,) if low == high else (low, high), pole)
+        )
+    if problems.wide or free:
         cases.append(_case(structure, ~structure.dual_signals, m, L, (Fraction(1),), pole))
     return cases
 
@@ -79,6 +83,8 @@ def _case(
             if coefficient := structure.rows[row, i]:
                 gains_r = structure.dual_rows[row] and not structure.dual_signals[i]
                 total += _scaled(coefficient, times_r(signal) if gains_r else signal)
+            if structure.gram is not None and present.all():
+                total += _scaled(structure.gram[row, i], times_r(signal))
         return total
 
     pairs, filters = {}, {}
@@ -86,13 +92,13 @@ def _case(
         block, s = structure.blocks[j], variables[size + blocks.index(j)]
         p = combine(states + j) - _scaled(Fraction(block.step), s)
         known[states + j] = p if block.gives_point else s
-        # Scaling by σ multiplied a dual block's product by r, so that of f is made to match.
+        # Scaling by σ multiplied a dual block's product by r, so the others are made to match.
         a, b = (
             (_scaled(L, p) - s, times_r(s - _scaled(m, p)))
             if block.of == "f"
             else (s, p)
             if structure.takes_T
-            else (p, s)
+            else (p, times_r(s))
         )
         filtered = None if pole is None else len(kept) + blocks.index(j)
         pairs[j] = Pair(j, _on_range(a, r), _on_range(b, r), filtered)

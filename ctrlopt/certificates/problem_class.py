@@ -1,5 +1,6 @@
 """The set of problems that a certificate covers."""
 
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ctrlopt.algorithms.catalogue import require_ordered
+from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
 from ctrlopt.errors import InputError
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import as_array, as_scalar
@@ -63,8 +65,27 @@ class ProblemClass:
         return f"m = {self.m:.6g}, L = {self.L:.6g}, {T}"
 
 
-def make_class(problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
-    """Return the class of a problem, or that of the given constants."""
+def class_for(algorithm: Any, problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
+    """`make_class` for an algorithm, its class, or a function that returns algorithms.
+
+    A function is taken to return Prox-CMO laws if the problem has an h, which no other loop takes.
+    """
+    kind = algorithm if isinstance(algorithm, type) else type(algorithm)
+    return make_class(
+        problem,
+        m,
+        L,
+        T,
+        issubclass(kind, ProxCMO)
+        or (inspect.isfunction(algorithm) and getattr(problem, "h", None) is not None),
+    )
+
+
+def make_class(problem: Any, m: Any, L: Any, T: Any, constraint: bool = False) -> ProblemClass:
+    """Return the class of a problem, or that of the given constants.
+
+    With `constraint`, T is the matrix of h, and None means that there is no h.
+    """
     if problem is not None:
         if not isinstance(problem, Problem):
             raise InputError(
@@ -72,13 +93,19 @@ def make_class(problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
             )
         if any(value is not None for value in (m, L, T)):
             raise InputError("pass either a problem or m, L and T, not both")
-        m, L, T = problem.f.m, problem.f.L, problem.T
+        if problem.nonconvexity:
+            raise InputError(f"certificates are for convex problems, and {problem.nonconvexity}")
+        if constraint and problem.T is not None:
+            raise InputError("a Prox-CMO law needs T = I; add variables z, with Tx − z = 0 in h")
+        m, L = problem.f.m, problem.f.L
+        T = getattr(problem.h, "A", None) if constraint else problem.T
     if m is None or L is None:
         where = "m=... and L=..., or a problem" if problem is None else "m=... and L=... to Smooth"
         raise InputError(f"a certificate needs bounds on the curvature of f; pass {where}")
     m, L = as_scalar("m", m), as_scalar("L", L)
     if T is None:
         return ProblemClass(m, L)
+    values = None
     if (
         not isinstance(T, LinearOperator)
         and not scipy.sparse.issparse(T)
@@ -87,7 +114,7 @@ def make_class(problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
         values = np.abs(as_array("T", T)).ravel()
         T = np.diag([values.min(), values.max()] if values.size else values)
     T = matrices.as_matrix("T", T)
-    if matrices.is_identity(T):
+    if matrices.is_identity(T) and not constraint:
         return ProblemClass(m, L)
     rows, columns = T.shape
     low, high = (0.0, 0.0) if rows > columns else matrices.singular_range(T)
@@ -101,4 +128,4 @@ def make_class(problem: Any, m: Any, L: Any, T: Any) -> ProblemClass:
             f"T does not have full row rank ({cause}). The multiplier is then not unique, and no "
             "rate holds for every g; remove the dependent rows"
         )
-    return ProblemClass(m, L, (low, high), columns > rows)
+    return ProblemClass(m, L, (low, high), columns > rows or (constraint and values is not None))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctrlopt.algorithms.algorithm import as_algorithm
 from ctrlopt.certificates.certify import certify_class
-from ctrlopt.certificates.problem_class import make_class
+from ctrlopt.certificates.problem_class import class_for
 from ctrlopt.certificates.tuning import Factory, Family
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_array
@@ -74,7 +74,9 @@ def rate_map(
         raise InputError(
             "give one or two parameters as increasing lists, such as step=np.linspace(0.01, 0.2, 20)"
         )
-    family = Family(algorithm, make_class(problem, m, L, T), parameters | dict.fromkeys(axes, 1.0))
+    family = Family(
+        algorithm, class_for(algorithm, problem, m, L, T), parameters | dict.fromkeys(axes, 1.0)
+    )
     if family.axes:
         raise InputError(f"give {', '.join(family.axes)} a value or a list of values")
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]

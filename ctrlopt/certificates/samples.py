@@ -8,6 +8,7 @@ import numpy as np
 from ctrlopt.algorithms.simulation import simulate
 from ctrlopt.algorithms.structure import Structure
 from ctrlopt.certificates.problem_class import ProblemClass
+from ctrlopt.certificates.worst_case import assemble
 from ctrlopt.errors import SolverWarning
 from ctrlopt.problem.arrays import Array, as_count
 from ctrlopt.problem.custom import Smooth
@@ -31,16 +32,14 @@ def random_instance(
         return np.asarray((np.where(v < 0, left, right) * v) @ rotation)
 
     f = Smooth(lambda x: x @ gradient(x) / 2, gradient, size=_SIZE, check=False)
-    if not structure.takes_g:
-        return Problem(f)
     rows = _SIZE - 2 * problems.wide
-    weights = rng.integers(2, size=rows) * problems.L
+    weights = rng.integers(2, size=_SIZE if structure.constrained else rows) * problems.L
     g = [L1(weights), Box(0.0, None), ElasticNet(weights, weights[::-1])][rng.integers(3)]
     T = (
         np.geomspace(*problems.sigma, rows)[:, None]
         * np.linalg.qr(rng.standard_normal((_SIZE, _SIZE)))[0][:rows]
     )
-    return Problem(f, g, None if problems.singular_values is None else T)
+    return assemble(structure, problems, f, g, T)
 
 
 def sample_runs(certificate: Any, runs: int, seed: Any) -> tuple[Array, Array, list[Array]]:
@@ -56,14 +55,18 @@ def sample_runs(certificate: Any, runs: int, seed: Any) -> tuple[Array, Array, l
         time = np.unique(np.linspace(0, np.clip(end, 10, _MOST_STEPS), 300).round())
 
     def distances(problem: Problem) -> Array:
-        sizes = np.where(structure.dual_states, problem.dual_size, problem.size)
+        sizes = np.where(
+            structure.dual_states,
+            problem.equations if structure.constrained else problem.dual_size,
+            problem.size,
+        )
         start = rng.standard_normal(sizes.sum())
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
             states = simulate(algorithm, problem, time, start).x
         return np.asarray(np.linalg.norm(states, axis=0) / np.linalg.norm(start))
 
     worst = certificate.worst_instance
-    centred = Problem(Quadratic(worst.f.Q), worst.g, worst.T)
+    centred = Problem(Quadratic(worst.f.Q), worst.g, worst.T, worst.h)
     others = [
         random_instance(structure, certificate.problems, rng)
         for _ in range(as_count("runs", runs, least=0))

@@ -9,14 +9,16 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ctrlopt.algorithms.algorithm import Algorithm
+from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm
 from ctrlopt.algorithms.blocks import Block, EnvelopeGradient, Gradient, Prox
 from ctrlopt.algorithms.catalogue import CATALOGUE
+from ctrlopt.algorithms.cmo.laws import LAWS
 from ctrlopt.algorithms.loop import Loop
 from ctrlopt.errors import InputError
 from ctrlopt.output import write_whole
 
 KIND, FORMAT = "ctrlopt certificate", 1
+_NAMED: dict[str, Any] = CATALOGUE | LAWS
 
 
 def save(certificate: Any, path: str | os.PathLike[str]) -> None:
@@ -38,7 +40,7 @@ def save(certificate: Any, path: str | os.PathLike[str]) -> None:
 
 def describe(algorithm: Algorithm) -> dict[str, Any]:
     """Return the table of an algorithm."""
-    for name, kind in CATALOGUE.items():
+    for name, kind in _NAMED.items():
         if type(algorithm) is kind:
             return {"name": name, "parameters": dataclasses.asdict(algorithm)}
     if not isinstance(algorithm, Loop):
@@ -68,12 +70,12 @@ def flag(table: dict[str, Any], key: str) -> bool:
 
 def rebuild(table: dict[str, Any]) -> Algorithm:
     """Return the algorithm of a table."""
-    if table["name"] not in ("loop", *CATALOGUE):
+    if table["name"] not in ("loop", *_NAMED):
         raise InputError(
             f"the certificate is damaged or too new: no algorithm is named {table['name']!r}"
         )
     if table["name"] != "loop":
-        return CATALOGUE[table["name"]](**table["parameters"])
+        return as_algorithm(_NAMED[table["name"]](**table["parameters"]))
     rows, n = np.array(table["ABCD"], dtype=float), len(table["states"])
     parts = rows[:n, :n], rows[:n, n:], rows[n:, :n], rows[n:, n:]
     system = ct.ss(*parts, True if flag(table, "discrete") else 0, states=table["states"])

@@ -12,9 +12,10 @@ import scipy.optimize
 
 from ctrlopt.algorithms import catalogue
 from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm
+from ctrlopt.algorithms.cmo.laws import LAWS, DynamicProxCMO
 from ctrlopt.certificates.certificate import Certificate
 from ctrlopt.certificates.certify import certify_class
-from ctrlopt.certificates.problem_class import ProblemClass, make_class
+from ctrlopt.certificates.problem_class import ProblemClass, class_for
 from ctrlopt.certificates.worst_case import worst_instance
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_array, as_scalar
@@ -78,6 +79,8 @@ class Family:
         defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
         defaults |= {name: getattr(problems, name) for name in parameters.keys() & {"m", "L"}}
         values = {name: (defaults | given).get(name) for name in parameters}
+        if factory is DynamicProxCMO and values["k2"] is None:
+            del values["k2"]  # it follows the other gains
         self.factory, self.problems = factory, problems
         self.fixed = {
             name: v
@@ -112,6 +115,11 @@ class Family:
         }
         if self.factory is catalogue.ProximalGradientFlow:
             natural["mu"] = natural["step"]
+        if self.factory in LAWS.values():
+            natural["mu"] = natural["step"] = Axis(1e-3 / L, 2 / L)
+            natural |= {"k1": Axis(-10 * L, L), "k3": Axis(0.01 * m, 100 * L)}
+        natural["kp"] = Axis(0.01 * m / high**2, 100 * L / low**2)
+        natural["ki"] = Axis(0.01 * m**2 / high**2, 100 * L**2 / low**2)
         if name not in natural:
             raise InputError(f"{name} has no usual range; pass {name}=(low, high), or a value")
         return natural[name]
@@ -200,7 +208,7 @@ def tune(
         A number fixes a parameter and ``(low, high)`` is a range to search. One with a default,
         like `relaxation`, is searched only if given as None or as a range.
     """
-    family = Family(algorithm, make_class(problem, m, L, T), parameters)
+    family = Family(algorithm, class_for(algorithm, problem, m, L, T), parameters)
     count = len(family.axes)
     if count > 3:
         raise InputError(
@@ -245,7 +253,7 @@ def max_step(
     algorithm, problem, m, L, T, multipliers, **parameters
         As for `tune`, with every parameter fixed but `step`.
     """
-    family = Family(algorithm, make_class(problem, m, L, T), parameters)
+    family = Family(algorithm, class_for(algorithm, problem, m, L, T), parameters)
     if list(family.axes) != ["step"]:
         raise InputError(
             f"max_step needs all but step fixed; the open parameters are {list(family.axes)}"

@@ -8,9 +8,11 @@ from ctrlopt.algorithms.structure import Structure
 from ctrlopt.certificates.problem_class import ProblemClass
 from ctrlopt.certificates.stability import converges
 from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.constraints import Affine
 from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.regularizer import Regularizer
 from ctrlopt.problem.separable import Box, ElasticNet
-from ctrlopt.problem.smooth import Quadratic
+from ctrlopt.problem.smooth import Quadratic, SmoothTerm
 
 
 class Instance(NamedTuple):
@@ -26,10 +28,20 @@ class Instance(NamedTuple):
         """Return the instance, with f least at one so that a start from zero moves."""
         size = 2 if self.sigma == 0 else 1
         f = Quadratic(self.f_curvature, np.full(size, -self.f_curvature))
-        if not structure.takes_g:
-            return Problem(f)
         g = Box(0.0, 0.0) if self.g_curvature == np.inf else ElasticNet(0.0, self.g_curvature)
-        return Problem(f, g, np.eye(1, size) * (self.sigma or problems.sigma[0]))
+        return assemble(
+            structure, problems, f, g, np.eye(1, size) * (self.sigma or problems.sigma[0])
+        )
+
+
+def assemble(
+    structure: Structure, problems: ProblemClass, f: SmoothTerm, g: Regularizer, T: Array
+) -> Problem:
+    """Return the problem with those of these parts that the loop and the class have."""
+    given = problems.singular_values is not None
+    if structure.constrained:
+        return Problem(f, g if structure.takes_g else None, h=Affine(T, 0.0) if given else None)
+    return Problem(f, g, T if given else None) if structure.takes_g else Problem(f)
 
 
 def closed_loop(
@@ -73,8 +85,11 @@ def worst_instance(
         natural += [problems.m / high**2, problems.L / low**2]
         g_axis = np.r_[0.0, np.geomspace(min(natural) / 10, max(natural) * 10, points), np.inf]
     searches = [[f_axis, g_axis, np.geomspace(low, high, 1 if high < 1.001 * low else 3)]]
-    if problems.wide and not structure.is_split and not all(structure.dual_states):
-        searches.append([f_axis, np.zeros(1), np.zeros(1)])
+    null = [f_axis, g_axis if structure.constrained else np.zeros(1), np.zeros(1)]
+    if structure.constrained and problems.singular_values is None:
+        searches = [null]
+    elif problems.wide and not structure.is_split and not all(structure.dual_states):
+        searches.append(null)
     found = []
     for axes in searches:
         instance, where = _slowest(structure, axes)

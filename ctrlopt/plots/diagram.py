@@ -46,6 +46,24 @@ def _caption(block: Block) -> tuple[str, str]:
     return "∇M", f"envelope of g, step {step}"
 
 
+def draw_box(ax: Any, half_width: float, bottom: float, size: float, color: str) -> None:
+    """Draw a block, centred from side to side."""
+    style: dict[str, Any] = {
+        "boxstyle": "round,pad=0,rounding_size=0.08",
+        "fc": color,
+        "ec": "0.2",
+        "lw": 1.3,
+    }
+    ax.add_patch(FancyBboxPatch((-half_width, bottom), 2 * half_width, size, **style))
+
+
+def draw_wire(ax: Any, *points: tuple[float, float]) -> None:
+    """Draw an arrow through some points."""
+    ax.plot(*zip(*points[:-1], strict=True), color="0.2", lw=1.3)
+    arrow = {"arrowstyle": "-|>", "color": "0.2", "lw": 1.3, "shrinkA": 0, "shrinkB": 0}
+    ax.annotate("", points[-1], points[-2], arrowprops=arrow)
+
+
 def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
     """Draw the diagram, and return its figure."""
     lines, count = equations(structure), len(structure.blocks)
@@ -61,21 +79,7 @@ def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
     zoom = 1.0 if own else min(room[0] / (2 * reach + 1.2), room[1] / (height + depth + 0.15))
     ax.set_title(plain(title))
 
-    def box(half_width: float, bottom: float, size: float, color: str) -> None:
-        style: dict[str, Any] = {
-            "boxstyle": "round,pad=0,rounding_size=0.08",
-            "fc": color,
-            "ec": "0.2",
-            "lw": 1.3,
-        }
-        ax.add_patch(FancyBboxPatch((-half_width, bottom), 2 * half_width, size, **style))
-
-    def wire(*points: tuple[float, float]) -> None:
-        ax.plot(*zip(*points[:-1], strict=True), color="0.2", lw=1.3)
-        arrow = {"arrowstyle": "-|>", "color": "0.2", "lw": 1.3, "shrinkA": 0, "shrinkB": 0}
-        ax.annotate("", points[-1], points[-2], arrowprops=arrow)
-
-    box(half, 0.0, height, "#e3eefa")
+    draw_box(ax, half, 0.0, height, "#e3eefa")
     kind = "discrete" if structure.discrete else "continuous"
     ax.text(
         0,
@@ -88,7 +92,7 @@ def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
     )
     for i, line in enumerate(lines):
         ax.text(0.2 - half, height - 0.58 - _LINE * i, plain(line), va="center", size=11 * zoom)
-    wire((half, height - 0.35), (reach + 0.8, height - 0.35))
+    draw_wire(ax, (half, height - 0.35), (reach + 0.8, height - 0.35))
     ax.text(reach + 0.1, height - 0.28, "iterate", size=10 * zoom)
 
     for j, block in enumerate(structure.blocks):
@@ -97,12 +101,12 @@ def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
             -0.3 - _BLOCK / 2 - j * (_BLOCK + 0.25),
             half + 0.45 + _LANE * (j + 0.5),
         )
-        box(1.2, middle - _BLOCK / 2, _BLOCK, "#fdebd3" if block.of == "f" else "#e2f2dc")
+        draw_box(ax, 1.2, middle - _BLOCK / 2, _BLOCK, "#fdebd3" if block.of == "f" else "#e2f2dc")
         name, detail = _caption(block)
         ax.text(0, middle + 0.11, name, ha="center", va="center", size=12 * zoom)
         ax.text(0, middle - 0.16, detail, ha="center", va="center", size=9 * zoom, color="0.35")
-        wire((half, port), (lane, port), (lane, middle), (1.2, middle))
-        wire((-1.2, middle), (-lane, middle), (-lane, port), (-half, port))
+        draw_wire(ax, (half, port), (lane, port), (lane, middle), (1.2, middle))
+        draw_wire(ax, (-1.2, middle), (-lane, middle), (-lane, port), (-half, port))
         ax.text(half + 0.12, port + 0.07, _indexed("v", j, count), size=11 * zoom)
         ax.text(-half - 0.42, port + 0.07, _indexed("u", j, count), size=11 * zoom)
     return ax.figure

@@ -1,4 +1,4 @@
-"""The composite problem, and its equality constraints."""
+"""The composite problem."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,37 +10,10 @@ from numpy.typing import ArrayLike
 from ctrlopt.errors import InputError
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_vector
+from ctrlopt.problem.constraints import Affine, Nonlinear
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.regularizer import Regularizer
 from ctrlopt.problem.smooth import SmoothTerm
-
-
-class Affine:
-    """The constraint Ax = b.
-
-    Parameters
-    ----------
-    A : array_like, sparse matrix or LinearOperator
-        A flat list is one row.
-    b : array_like
-    """
-
-    def __init__(self, A: Any, b: ArrayLike) -> None:
-        flat = isinstance(A, list | tuple | np.ndarray) and all(np.isscalar(entry) for entry in A)
-        self.A = matrices.as_matrix("A", [A] if flat else A)
-        rows = self.A.shape[0]
-        self.b = as_vector("b", np.full(rows, b) if np.isscalar(b) else b, rows)
-
-    def value(self, x: Array) -> Array:
-        """Return Ax − b."""
-        return np.asarray(self.A @ x - self.b)
-
-    def jacobian(self, x: Array) -> Matrix:
-        """Return A."""
-        return self.A
-
-    def __repr__(self) -> str:
-        return f"<Affine: {len(self.b)} equations>"
 
 
 class Problem:
@@ -52,16 +25,22 @@ class Problem:
     g : Regularizer, optional
     T : array_like, sparse matrix or LinearOperator, optional
         The default is the identity, which is also stored as None.
-    h : Affine, optional
+    h : Affine or Nonlinear, optional
 
     Attributes
     ----------
     size, dual_size : int
         The lengths of x and of z = Tx.
+    equations : int
+        The length of h(x).
     """
 
     def __init__(
-        self, f: SmoothTerm, g: Regularizer | None = None, T: Any = None, h: Affine | None = None
+        self,
+        f: SmoothTerm,
+        g: Regularizer | None = None,
+        T: Any = None,
+        h: Affine | Nonlinear | None = None,
     ) -> None:
         for name, part, kind, example in (
             (
@@ -71,17 +50,20 @@ class Problem:
                 "a smooth term, such as Quadratic(Q, q) or Smooth(value, gradient, size=n)",
             ),
             ("g", g, Regularizer | None, "a regularizer, such as L1(weight) or Box(lower, upper)"),
-            ("h", h, Affine | None, "a constraint, such as Affine(A, b)"),
+            ("h", h, Affine | Nonlinear | None, "Affine(A, b) or Nonlinear(value, jacobian)"),
         ):
             if not isinstance(part, kind):
                 raise InputError(f"{name} must be {example}; got {type(part).__name__}")
+        if isinstance(h, Nonlinear):
+            h = h.sized(getattr(f, "inside", np.zeros(f.size)))
         self.f, self.g, self.h, self.size = f, g, h, f.size
+        self.equations = 0 if h is None else h.size
         if T is not None and g is None:
             raise InputError("T is given but g is not; T only enters through g(Tx)")
         if np.isscalar(T):
             T = as_vector("T", T, 1)[0] * scipy.sparse.eye_array(f.size)
         T = None if T is None else matrices.as_matrix("T", T)
-        for name, M in (("T", T), ("h.A", None if h is None else h.A)):
+        for name, M in (("T", T), ("h.A", h.A if isinstance(h, Affine) else None)):
             if M is not None and M.shape[1] != f.size:
                 raise InputError(
                     f"{name} must have {f.size} columns, as f has variables; got shape {M.shape}"
@@ -100,6 +82,13 @@ class Problem:
         x = as_vector("x", x, self.size)
         return self.f.value(x) + (0.0 if self.g is None else self.g.value(self.maps()[0](x)))
 
+    @property
+    def nonconvexity(self) -> str | None:
+        """Which of g and h is not convex, if any."""
+        if isinstance(self.h, Nonlinear):
+            return "h is nonlinear"
+        return None if self.g is None or self.g.convex else "g is not convex"
+
     def maps(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
         """Return the products with T and with T'."""
         if self.T is None:
@@ -112,7 +101,7 @@ class Problem:
             if self.g is None
             else f" + {type(self.g).__name__}({'x' if self.T is None else 'Tx'})"
         )
-        h = "" if self.h is None else f", {len(self.h.b)} equations"
+        h = "" if self.h is None else f", {self.equations} equations"
         return f"<Problem: {type(self.f).__name__}(x){g}, {self.size} variables{h}>"
 
 

@@ -28,9 +28,12 @@ class Regularizer(ABC):
     ----------
     size : int or None
         The length of the argument, or None if any length will do.
+    convex : bool
+        Set it to False if g is not convex after all. Nothing is then certified for it.
     """
 
     size: int | None = None
+    convex: bool = True
 
     @abstractmethod
     def value(self, z: Array) -> float:
@@ -79,6 +82,7 @@ class Blocks(Regularizer):
             if g.size not in (None, len(entries)):
                 raise InputError(f"parts[{i}] gives {len(entries)} entries to {g!r}")
             self.parts.append((g, entries))
+        self.convex = all(g.convex for g, _ in self.parts)
         self.least_size = disjoint("parts", [entries for _, entries in self.parts])
 
     def value(self, z: Array) -> float:

@@ -12,7 +12,7 @@ from ctrlopt.problem.status import Status
 from ctrlopt.solvers.form import Form, Iterate
 from ctrlopt.solvers.method import Method, Run
 from ctrlopt.solvers.result import History, Result
-from ctrlopt.solvers.verdicts import Judge, Residuals
+from ctrlopt.solvers.verdicts import Residuals
 
 _LOOK_EVERY = 250  # iterations, for signs that there is no solution
 _MESSAGES = {
@@ -20,7 +20,7 @@ _MESSAGES = {
     Status.INFEASIBLE: "no x meets the constraints; check the bounds in g and the equations in h",
     Status.UNBOUNDED: "the objective falls without limit along a feasible ray; add a bound or a penalty",
     Status.MAX_ITERATIONS: "the error was still {error:.1e} after {count} iterations; raise max_iter",
-    Status.DIVERGED: "the iterates grew without limit or became NaN; use a smaller step, or check f",
+    Status.DIVERGED: "the iterates grew without limit or became NaN; use a smaller step or other gains, or check f and h",
     Status.INACCURATE: (
         "the error stopped falling at {error:.1e}; the problem may be too ill conditioned for this "
         "method and tol, have no minimiser, or not be convex"
@@ -70,8 +70,8 @@ def drive(
     callback: Callable[[Progress], Any] | None = None,
 ) -> Result:
     """Run a method to a result, without a warning. `start` is x and the stacked multipliers."""
-    began, form = time.perf_counter(), Form(problem)
-    run = Run(form, judge := Judge(form, start[0], tol), *start)
+    began, run = time.perf_counter(), method.begin(problem, *start, tol)
+    form, judge = run.form, run.judge
     method.prepare(run)
     limit = method.max_iter if max_iter is None else max_iter
     records: list[tuple[float, ...]] = []
@@ -128,6 +128,8 @@ def drive(
     message = _MESSAGES[status].format(error=residuals.error, count=count)
     if stop and status == Status.MAX_ITERATIONS:
         message = f"the callback stopped it after {count} iterations"
+    if run.hint and status == Status.INACCURATE:
+        message = f"it came to rest with an error of {residuals.error:.1e}, because {run.hint}"
     history = History(*np.array(records).T)
     return Result(
         *_unstack(form, iterate),

@@ -30,6 +30,7 @@ class Run:
     judge: Judge
     x: Array
     y: Array
+    hint: str | None = None  # why the method may not reach the optimum
     extras: dict[str, Any] = field(default_factory=dict)
 
 
@@ -38,6 +39,11 @@ class Method(ABC):
 
     max_iter: ClassVar[int] = 100_000
     finishes: ClassVar[bool] = False  # whether it converges superlinearly
+    needs_convexity: ClassVar[bool] = True
+
+    def begin(self, problem: Problem, x: Array, y: Array, tol: float) -> Run:
+        """Return the run."""
+        return Run(form := Form(problem), Judge(form, x, tol), x, y)
 
     def misfit(self, problem: Problem) -> str | None:
         """Return why the method cannot solve this problem, or None if it can."""

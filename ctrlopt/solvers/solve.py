@@ -7,10 +7,13 @@ import numpy as np
 
 from ctrlopt.algorithms.algorithm import Algorithm
 from ctrlopt.algorithms.catalogue import CATALOGUE
+from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
+from ctrlopt.algorithms.cmo.laws import PIPGD, DynamicProxCMO
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_count, as_scalar, as_vector
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.status import warn_status
+from ctrlopt.solvers.cmo import ControlledMultipliers
 from ctrlopt.solvers.driver import Progress, drive
 from ctrlopt.solvers.dual_newton import DualNewton
 from ctrlopt.solvers.flows import EulerLagrangeFlow, NewtonFlow
@@ -31,6 +34,8 @@ METHODS: dict[str, Method] = {
     "momentum-multipliers": MomentumMultipliers(),
     "dual-newton": DualNewton(),
     "euler-lagrange": EulerLagrangeFlow(),
+    "prox-cmo": ControlledMultipliers(DynamicProxCMO),
+    "pi-pgd": ControlledMultipliers(PIPGD),
     "ista": ProximalGradient(accelerated=False),
     "fista": ProximalGradient(accelerated=True),
     **{
@@ -89,16 +94,22 @@ def solve_quietly(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function; got {type(callback).__name__}")
     name, chosen = _choose(method)
-    if reason := chosen.misfit(problem):
+    if reason := _misfit(chosen, problem):
         fitting = ", ".join(
-            other for other, candidate in METHODS.items() if not candidate.misfit(problem)
+            other for other, candidate in METHODS.items() if not _misfit(candidate, problem)
         )
         raise InputError(f"{name} does not fit this problem: {reason}. These methods do: {fitting}")
     limit = None if max_iter is None else as_count("max_iter", max_iter, least=0)
     return drive(problem, chosen, name, _start(problem, x0), float(tol), limit, callback)
 
 
+def _misfit(method: Method, problem: Problem) -> str | None:
+    return (method.needs_convexity and problem.nonconvexity) or method.misfit(problem)
+
+
 def _choose(method: Any) -> tuple[str, Method]:
+    if isinstance(method, ProxCMO):
+        return method.title, ControlledMultipliers(method)
     if isinstance(method, Algorithm):
         return method.title, Given(method)
     if isinstance(method, Method):
@@ -114,7 +125,7 @@ def _choose(method: Any) -> tuple[str, Method]:
 def _start(problem: Problem, x0: Any) -> tuple[Array, Array]:
     sizes = (
         0 if problem.g is None else problem.dual_size,
-        0 if problem.h is None else len(problem.h.b),
+        problem.equations,
     )
     duals = [np.zeros(size) for size in sizes]
     if isinstance(x0, Result):

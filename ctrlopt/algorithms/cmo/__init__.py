@@ -1,0 +1,1 @@
+"""Lagrange multipliers as controllers: the plant, its controllers, and their closed loops."""

@@ -1,0 +1,216 @@
+"""The plant in feedback with its two controllers."""
+
+import warnings
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+
+from ctrlopt.algorithms.algorithm import Algorithm
+from ctrlopt.algorithms.cmo.controllers import Controller, Sensed, as_controller
+from ctrlopt.algorithms.cmo.plant import MultiplierPlant
+from ctrlopt.algorithms.cmo.readings import Reading, Signal, Symbols, Tangents, Values
+from ctrlopt.algorithms.export import labels
+from ctrlopt.algorithms.integration import Dynamics, Flow
+from ctrlopt.algorithms.structure import Structure
+from ctrlopt.errors import InputError, SolverWarning
+from ctrlopt.problem.arrays import Array, as_array, as_vector
+from ctrlopt.problem.problem import Problem
+
+_MOST_STATES = 6000  # the Jacobian is dense
+_BUDGET = 100_000  # steps of the integrator in one simulation
+
+
+class Signals(NamedTuple):
+    """The loop's signals at one state."""
+
+    changes: list[Signal]
+    alpha: Signal
+    multiplier: Signal
+    y2: Signal
+
+
+class ProxCMO(Flow, Algorithm):
+    """A `MultiplierPlant` closed by a controller for each multiplier.
+
+    The state is x, then that of the controller for α, then that of the controller for λ.
+
+    Parameters
+    ----------
+    plant : MultiplierPlant
+    alpha : StaticAlpha, DynamicAlpha or control.StateSpace, optional
+        Needed exactly if the plant has a mu. A `StateSpace` maps y₁ to α.
+    multiplier : PI or control.StateSpace, optional
+        A `StateSpace` maps y₂ to λ. A SISO one acts on each entry.
+    """
+
+    def __init__(self, plant: MultiplierPlant, alpha: Any = None, multiplier: Any = None) -> None:
+        if not isinstance(plant, MultiplierPlant):
+            raise InputError(f"plant must be a MultiplierPlant; got {plant!r}")
+        if (plant.mu is None) != (alpha is None):
+            raise InputError(
+                "a plant with a mu needs a controller for alpha, and only such a plant"
+            )
+        self._parts = plant, as_controller("alpha", alpha), as_controller("multiplier", multiplier)
+
+    @property
+    def plant(self) -> MultiplierPlant:
+        return self._parts[0]
+
+    @property
+    def alpha(self) -> Controller | None:
+        return self._parts[1]
+
+    @property
+    def multiplier(self) -> Controller | None:
+        return self._parts[2]
+
+    def __repr__(self) -> str:
+        return "ProxCMO({}, {}, {})".format(*self._parts)
+
+    def bias(self, constrained: bool, with_g: bool = True) -> str | None:
+        """Return why the equilibrium need not be the optimum, or None if it is."""
+        used = [self.alpha if with_g else None, self.multiplier if constrained else None]
+        return next(filter(None, (part and part.bias(constrained) for part in used)), None)
+
+    def misfit(self, problem: Problem) -> str | None:
+        """Return why the loop cannot run on a problem, or None."""
+        if reason := self.plant.misfit(problem):
+            return reason
+        if problem.h is not None and self.multiplier is None:
+            return "it has no controller for the multiplier of h"
+        if sum(self.sizes(problem.size, problem.equations).values()) > _MOST_STATES:
+            return f"its Jacobian is dense, which limits it to {_MOST_STATES} states"
+        return None
+
+    def sizes(self, n: int, m: int) -> dict[str, int]:
+        """Return the name and the length of each state."""
+        sizes = {"x": n}
+        for name, part, size in (("alpha", self.alpha, n), ("multiplier", self.multiplier, m)):
+            own = [] if part is None else part.sizes(size)
+            plain = part is not None and type(part).output is Controller.output
+            sizes |= {name if plain else f"{name}_state{i + 1}": k for i, k in enumerate(own)}
+        return sizes
+
+    def equations(self, reading: Reading, states: dict[str, Signal], cut: Signal = None) -> Signals:
+        """Evaluate the loop. With `cut`, the plant gets that in place of the controller's λ."""
+        own, others = ([v for k, v in states.items() if k[0] == first] for first in "am")
+        x, outer = states["x"], Sensed(error=reading.constraint())
+        multiplier = self.multiplier.output(others, outer) if self.multiplier else 0.0 * outer.error
+        pull = reading.backward(multiplier if cut is None else cut)
+        inner = Sensed(gradient=reading.gradient(), pull=pull, mu=self.plant.mu or 1.0)
+        alpha = self.alpha.output(own, inner) if self.alpha else None
+        change, inner.error = self.plant.respond(reading, x, inner.gradient + pull, alpha)
+        changes = [change, *(self.alpha.change(own, inner) if self.alpha else [])]
+        if self.multiplier:
+            outer.rate = reading.forward(change) if "multiplier" in states else None
+            changes += self.multiplier.change(others, outer)
+        return Signals(changes, alpha, multiplier, outer.error)
+
+    def _define(self) -> Structure:
+        # The sizes only matter to a MIMO controller, which refuses this reading.
+        wide = [len(getattr(part, "D", "1")) for part in self._parts[1:]]
+        names = tuple(self.sizes(*wide))
+        symbols = Symbols(len(names), 1 + (self.alpha is not None))
+        changes = self.equations(symbols, dict(zip(names, symbols.states, strict=True))).changes
+        inputs = [row for _, row in symbols.blocks]
+        rows = np.array([row.powers for row in (*changes, *inputs, symbols.states[0])])
+        dual = tuple(name.startswith("multiplier") for name in names)
+        blocks = tuple(block for block, _ in symbols.blocks)
+        return Structure(rows[:, 0] + rows[:, 1], names, dual, blocks, False, rows[:, 2])
+
+    def reader(self, problem: Problem) -> Any:
+        """Return the function from a state, or a state with its tangents, to the signals."""
+        if reason := self.misfit(problem):
+            raise InputError(f"{self.title} does not fit this problem: {reason}")
+        sizes, n = self.sizes(problem.size, problem.equations), problem.size
+        edges = pairwise(accumulate(sizes.values(), initial=0))
+        parts = [(name, slice(*ends)) for name, ends in zip(sizes, edges, strict=True)]
+
+        def read(w: Array, noise: Array | None = None, cut: Array | None = None) -> Signals:
+            reading = (Values if w.ndim == 1 else Tangents)(problem, w[:n], noise)
+            return self.equations(reading, {name: w[part] for name, part in parts}, cut)
+
+        return read
+
+    def rest(self, x: Array, alpha: Array, multiplier: Array) -> Array:
+        """Return the state in which the controllers hold these multipliers."""
+        held = zip(self._parts[1:], (alpha, multiplier), strict=True)
+        return np.concatenate([x, *(state for part, v in held if part for state in part.rest(v))])
+
+    def _state(self, problem: Problem, name: str, given: Any) -> Array:
+        n, m = problem.size, problem.equations
+        if hasattr(given, "multiplier"):
+            return self.rest(
+                as_vector(name, given.x, n), given.y, as_vector(name, given.multiplier, m)
+            )
+        w = as_array(name, getattr(problem.f, "inside", np.zeros(n)) if given is None else given)
+        w = self.rest(w.ravel(), np.zeros(n), np.zeros(m)) if w.size == n else w
+        return as_vector(name, w, sum(self.sizes(n, m).values()))
+
+    def dynamics(self, problem: Problem, initial_state: Any) -> Dynamics:
+        read = self.reader(problem)
+        start = self._state(problem, "initial_state", initial_state)
+        if reason := self.bias(problem.h is not None, problem.g is not None):
+            message = f"the equilibrium of {self.title} is not the optimum in general: {reason}"
+            warnings.warn(message, SolverWarning, stacklevel=4)
+
+        def jacobian(t: float, w: Array, noise: Array | None) -> Array:
+            changes = read(np.column_stack([w, np.eye(len(w))]), noise).changes
+            return np.concatenate(changes)[:, 1:]
+
+        return Dynamics(
+            lambda t, w, noise: np.concatenate(read(w, noise).changes),
+            start,
+            labels(**self.sizes(problem.size, problem.equations)),
+            rtol=1e-11 if problem.g is None or problem.g.convex else 1e-6,
+            jacobian=jacobian,
+            budget=_BUDGET,
+        )
+
+    def linearize(self, problem: Problem, at: Any, *, plant_only: bool = False) -> ct.StateSpace:
+        """Return the loop gain at the input λ, in the sign convention of negative feedback.
+
+        ``control.feedback(loop, I)`` has the closed loop's poles, and `control.margin` applies if
+        there is one equation. At a kink of the prox, one side is taken.
+
+        Parameters
+        ----------
+        problem : Problem
+            It needs an h.
+        at : Result or array_like
+            A solution, or a state.
+        plant_only : bool
+            Return only the part from λ to −y₂, with α's loop closed, to design a controller for.
+        """
+        read, n, m = self.reader(problem), problem.size, problem.equations
+        if not m:
+            raise InputError("the loop is cut at λ, so the problem needs a constraint h")
+        w = self._state(problem, "at", at)
+        seeds = np.column_stack([np.r_[w, read(w).multiplier], np.eye(len(w) + m)])
+        signals = read(seeds[: len(w)], cut=seeds[len(w) :])
+        names = labels(**self.sizes(n, m))
+        kept = [i for i, name in enumerate(names) if not (plant_only and name[0] == "m")]
+        change = np.concatenate(signals.changes)[kept, 1:]
+        out = -(signals.y2 if plant_only else signals.multiplier)[:, 1:]
+        A, B, C, D = change[:, kept], change[:, len(w) :], out[:, kept], out[:, len(w) :]
+        return ct.ss(A, B, C, D, states=[names[i] for i in kept], inputs=labels(multiplier=m))
+
+    def interconnect(self, problem: Problem) -> ct.InterconnectedSystem:
+        """Return the blocks plant, alpha_controller and multiplier_controller, connected."""
+        from ctrlopt.algorithms.cmo.export import as_interconnection
+
+        self.reader(problem)
+        return as_interconnection(self, problem)
+
+    def diagram(self, ax: Any = None) -> Any:
+        from ctrlopt.plots.cmo import plot_cmo
+
+        ports = zip(self._parts[1:], "αλ", ("y₁", "y₂"), strict=True)
+        laws = {name: part.law(name, error) for part, name, error in ports if part}
+        return plot_cmo(self.title, self.plant.mu, self.plant.speed, laws, ax)
+
+    @property
+    def title(self) -> str:
+        return "ProxCMO" if type(self) is ProxCMO else super().title

@@ -1,0 +1,205 @@
+"""Controllers for the multipliers α and λ."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import control as ct
+import numpy as np
+
+from ctrlopt.algorithms.cmo.readings import Row, Signal
+from ctrlopt.errors import InputError
+from ctrlopt.problem.arrays import Array, as_array, as_vector
+
+
+@dataclass
+class Sensed:
+    """What a controller may read. `error` is the output that it regulates: y₁ for α, y₂ for λ."""
+
+    error: Signal = None
+    rate: Signal = None  # of y₂
+    gradient: Signal = None
+    pull: Signal = None  # J'λ
+    mu: float = 1.0
+
+
+class Controller(ABC):
+    """A law for one multiplier. By default its one state is that multiplier."""
+
+    drives: ClassVar[tuple[str, ...]]
+
+    def __post_init__(self: Any) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if value is not None and not isinstance(value, bool):
+                object.__setattr__(self, name, float(as_vector(name, value, 1)[0]))
+
+    def sizes(self, size: int) -> list[int]:
+        """Return the length of each state, for a multiplier of this length."""
+        return [size]
+
+    def rest(self, multiplier: Array) -> list[Array]:
+        """Return the states that hold the multiplier at a value."""
+        return [multiplier]
+
+    def output(self, states: list[Signal], sensed: Sensed) -> Signal:
+        """Return the multiplier."""
+        return states[0]
+
+    @abstractmethod
+    def change(self, states: list[Signal], sensed: Sensed) -> list[Signal]:
+        """Return the states' derivatives."""
+
+    @abstractmethod
+    def bias(self, constrained: bool) -> str | None:
+        """Return why the error need not be zero at rest, if so."""
+
+    @abstractmethod
+    def law(self, name: str, error: str) -> str:
+        """Return the equation, for a diagram."""
+
+
+def _terms(*pairs: tuple[float, str]) -> str:
+    text = " ".join(f"{'−' if c < 0 else '+'} {abs(c):.4g} {name}" for c, name in pairs if c)
+    return text.removeprefix("+ ") or "0"
+
+
+@dataclass(frozen=True)
+class PI(Controller):
+    """Proportional-integral control of λ, with λ as its state: dλ/dt = kp·dy₂/dt + ki·y₂."""
+
+    kp: float
+    ki: float
+    drives = ("multiplier",)
+
+    def change(self, states: list[Signal], sensed: Sensed) -> list[Signal]:
+        return [self.kp * sensed.rate + self.ki * sensed.error]
+
+    def bias(self, constrained: bool) -> str | None:
+        return None if self.ki else "with ki = 0 nothing drives h(x) to zero"
+
+    def law(self, name: str, error: str) -> str:
+        return f"dλ/dt = {_terms((self.kp, 'dy₂/dt'), (self.ki, 'y₂'))}"
+
+
+@dataclass(frozen=True)
+class StaticAlpha(Controller):
+    """α = −∇f(x) − J'λ. With ``exact=False`` it is the published α = −∇f(x)."""
+
+    exact: bool = True
+    drives = ("alpha",)
+
+    def sizes(self, size: int) -> list[int]:
+        return []
+
+    def rest(self, multiplier: Array) -> list[Array]:
+        return []
+
+    def output(self, states: list[Signal], sensed: Sensed) -> Signal:
+        return -(sensed.gradient + sensed.pull) if self.exact else -sensed.gradient
+
+    def change(self, states: list[Signal], sensed: Sensed) -> list[Signal]:
+        return []
+
+    def bias(self, constrained: bool) -> str | None:
+        if self.exact or not constrained:
+            return None
+        return "α = −∇f leaves y₁ = −mu·J'λ at rest; PIPGD is the exact static law"
+
+    def law(self, name: str, error: str) -> str:
+        return "α = −∇f(x) − Jᵀλ" if self.exact else "α = −∇f(x)"
+
+
+@dataclass(frozen=True)
+class DynamicAlpha(Controller):
+    """dα/dt = k1·(∇f + J'λ) + k2·α + k3·∇M(x + mu·α). A k2 of None is the consistent k1 − k3."""
+
+    k1: float
+    k2: float | None
+    k3: float
+    drives = ("alpha",)
+
+    @property
+    def _k2(self) -> float:
+        return self.k1 - self.k3 if self.k2 is None else self.k2
+
+    def change(self, states: list[Signal], sensed: Sensed) -> list[Signal]:
+        envelope = states[0] + sensed.error / sensed.mu
+        return [
+            self.k1 * (sensed.gradient + sensed.pull) + self._k2 * states[0] + self.k3 * envelope
+        ]
+
+    def bias(self, constrained: bool) -> str | None:
+        if abs(self._k2 - self.k1 + self.k3) > 1e-12 * (abs(self.k1) + abs(self.k3)):
+            return f"k2 = {self._k2:g} differs from k1 − k3 = {self.k1 - self.k3:g}"
+        return None if self._k2 else "with k1 = k3 nothing drives y₁ to zero"
+
+    def law(self, name: str, error: str) -> str:
+        return f"dα/dt = {_terms((self.k1, '(∇f + Jᵀλ)'), (self._k2, 'α'), (self.k3, '∇M'))}"
+
+
+class Linear(Controller):
+    """A python-control system from the error to the multiplier. A SISO one acts on each entry."""
+
+    drives = ("alpha", "multiplier")
+
+    def __init__(self, name: str, system: Any) -> None:
+        try:
+            system = ct.ss(system)
+        except ValueError as error:
+            raise InputError(f"the controller for {name} must be proper: {error}") from None
+        if system.isdtime(strict=True) or system.ninputs != system.noutputs:
+            raise InputError(f"the controller for {name} must be continuous and square")
+        self.A, self.B, self.C, self.D = (as_array(name, M) for M in ct.ssdata(system))
+        if name == "alpha" and (self.D.any() or not len(self.A)):
+            raise InputError("y₁ depends on α at once, so the controller for alpha needs D = 0")
+        self.name, self.scalar = name, system.issiso()
+
+    def __repr__(self) -> str:
+        return f"StateSpace({len(self.A)} states)"
+
+    def sizes(self, size: int) -> list[int]:
+        if not self.scalar and size != len(self.D):
+            raise InputError(
+                f"the controller for {self.name} must have 1 or {size} inputs; it has {len(self.D)}"
+            )
+        return [size] * len(self.A) if self.scalar else [len(self.A)]
+
+    def rest(self, multiplier: Array) -> list[Array]:
+        held = np.linalg.pinv(np.vstack([self.A, self.C]))[:, len(self.A) :]
+        return list(held * multiplier) if self.scalar else [held @ multiplier]
+
+    def _mix(self, M: Array, N: Array, states: list[Signal], error: Signal) -> list[Signal]:
+        inputs = [*states, error] if N.any() or not states else states
+        if self.scalar:
+            rows = np.hstack([M, N]).tolist()
+            terms = [[c * signal for c, signal in zip(row, inputs, strict=False)] for row in rows]
+            return [sum(row[1:], row[0]) for row in terms]
+        if isinstance(states[0], Row):
+            raise InputError("a certificate needs SISO controllers, which treat all entries alike")
+        return [M @ states[0] + N @ error if N.any() else M @ states[0]]
+
+    def output(self, states: list[Signal], sensed: Sensed) -> Signal:
+        return self._mix(self.C, self.D, states, sensed.error)[0]
+
+    def change(self, states: list[Signal], sensed: Sensed) -> list[Signal]:
+        return self._mix(self.A, self.B, states, sensed.error)
+
+    def bias(self, constrained: bool) -> str | None:
+        rank = np.linalg.matrix_rank
+        if len(self.A) and rank(np.hstack([self.A, self.B])) - rank(self.A) == len(self.D):
+            return None
+        return f"the controller for {self.name} has no integrator"
+
+    def law(self, name: str, error: str) -> str:
+        return f"{name} = K(s) {error}, of order {len(self.A)}"
+
+
+def as_controller(name: str, given: Any) -> Controller | None:
+    """Check the controller for "alpha" or for "multiplier"."""
+    if isinstance(given, ct.StateSpace | ct.TransferFunction):
+        return Linear(name, given)
+    if given is None or (isinstance(given, Controller) and name in given.drives):
+        return given
+    ours = "StaticAlpha, DynamicAlpha" if name == "alpha" else "PI"
+    raise InputError(f"{name} must be {ours} or a control.StateSpace; got {given!r}")

@@ -1,0 +1,86 @@
+"""The published closed loops. Each only says which plant and controllers it is made of."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
+from ctrlopt.algorithms.cmo.controllers import PI, DynamicAlpha, StaticAlpha
+from ctrlopt.algorithms.cmo.plant import MultiplierPlant
+from ctrlopt.problem.arrays import as_scalar
+
+
+@dataclass(frozen=True)
+class _Law(ProxCMO):
+    def _compose(self: Any, plant: MultiplierPlant, alpha: Any) -> None:
+        object.__setattr__(self, "_parts", (plant, alpha, PI(self.kp, self.ki)))
+        for name, value in dataclasses.asdict(self).items():
+            object.__setattr__(self, name, float(value))
+
+
+@dataclass(frozen=True)
+class StaticProxCMO(_Law):
+    """The published static law (26), with state (x, λ): α = −∇f(x), and PI control of λ.
+
+    With both a g and an h, its equilibrium is off the optimum by an amount of the order of mu.
+    """
+
+    mu: float
+    kp: float
+    ki: float
+
+    def __post_init__(self) -> None:
+        self._compose(MultiplierPlant(as_scalar("mu", self.mu)), StaticAlpha(exact=False))
+
+
+@dataclass(frozen=True)
+class DynamicProxCMO(_Law):
+    """The dynamic law (57), or (59) if there is no h, with state (x, α, λ).
+
+    Its equilibrium is the optimum only if k2 = k1 − k3, which is the default.
+    """
+
+    mu: float
+    k1: float = 0.0
+    k2: float | None = None
+    k3: float = 1.0
+    kp: float = 1.0
+    ki: float = 1.0
+
+    def __post_init__(self) -> None:
+        alpha = DynamicAlpha(self.k1, self.k2, self.k3)
+        if self.k2 is None:
+            object.__setattr__(self, "k2", alpha.k1 - alpha.k3)
+        self._compose(MultiplierPlant(as_scalar("mu", self.mu)), alpha)
+
+
+@dataclass(frozen=True)
+class PIPGD(_Law):
+    """dx/dt = prox(x − step·(∇f + J'λ)) − x with PI control of λ, and state (x, λ). It is exact."""
+
+    step: float
+    kp: float
+    ki: float
+
+    def __post_init__(self) -> None:
+        step = as_scalar("step", self.step, positive=True)
+        self._compose(MultiplierPlant(step, speed=step), StaticAlpha())
+
+
+@dataclass(frozen=True)
+class PICMO(_Law):
+    """dx/dt = −∇f − J'λ with PI control of λ, and state (x, λ), for problems with no g."""
+
+    kp: float
+    ki: float
+
+    def __post_init__(self) -> None:
+        self._compose(MultiplierPlant(), None)
+
+
+LAWS: dict[str, Any] = {
+    "static-prox-cmo": StaticProxCMO,
+    "dynamic-prox-cmo": DynamicProxCMO,
+    "pi-pgd": PIPGD,
+    "pi-cmo": PICMO,
+}

@@ -1,0 +1,145 @@
+"""Three readings of a closed loop's equations, so that these are written only once.
+
+A signal is a vector in `Values`, a vector with its derivatives in `Tangents`, and exact coefficients
+in `Symbols`. So what is certified and linearised is what runs.
+"""
+
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ctrlopt.algorithms.blocks import Block, EnvelopeGradient, Gradient
+from ctrlopt.algorithms.structure import Exact
+from ctrlopt.problem import matrices
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.constraints import Nonlinear
+from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.separable import Box
+
+_FREE = Box()
+
+
+class Values:
+    """The problem's functions at one x."""
+
+    def __init__(self, problem: Problem, x: Array, noise: Array | None = None) -> None:
+        self.problem, self.x, self.noise, self.g = problem, x, noise, problem.g or _FREE
+        self.J = np.zeros((0, len(x))) if problem.h is None else problem.h.jacobian(x)
+
+    def gradient(self) -> Array:
+        """Return ∇f(x)."""
+        gradient = self.problem.f.gradient(self.x)
+        return gradient if self.noise is None else gradient + self.noise
+
+    def envelope(self, v: Array, mu: float) -> Array:
+        """Return the gradient of the Moreau envelope of g."""
+        return self.g.envelope_gradient(v, mu)
+
+    def constraint(self) -> Array:
+        """Return h(x)."""
+        return np.zeros(0) if self.problem.h is None else self.problem.h.value(self.x)
+
+    def forward(self, v: Array) -> Array:
+        """Return Jv, with J the Jacobian of h."""
+        return np.asarray(self.J @ v)
+
+    def backward(self, v: Array) -> Array:
+        """Return J'v."""
+        return np.asarray(self.J.T @ v)
+
+
+class Tangents(Values):
+    """The same for signals whose first column is the value, and whose others are derivatives."""
+
+    def __init__(self, problem: Problem, x: Array, noise: Array | None = None) -> None:
+        super().__init__(problem, x[:, 0], noise)
+        self.dx = x[:, 1:]
+
+    @cached_property
+    def _bends(self) -> Array:
+        """The derivative of J by each entry of x, from differences."""
+        h, step = self.problem.h, 1e-5 * (np.abs(self.x).max() or 1.0)
+        assert h is not None
+        moves = step * np.eye(len(self.x))
+        return np.array([h.jacobian(self.x + d) - h.jacobian(self.x - d) for d in moves]) / (
+            2 * step
+        )
+
+    def gradient(self) -> Array:
+        return np.column_stack([super().gradient(), self.problem.f.hessian(self.x) @ self.dx])
+
+    def envelope(self, v: Array, mu: float) -> Array:
+        P = matrices.dense(self.g.jacobian(v[:, 0], mu))
+        return np.column_stack([super().envelope(v[:, 0], mu), (v[:, 1:] - P @ v[:, 1:]) / mu])
+
+    def constraint(self) -> Array:
+        return np.column_stack([super().constraint(), self.J @ self.dx])
+
+    def forward(self, v: Array) -> Array:
+        out = super().forward(v)
+        if isinstance(self.problem.h, Nonlinear):
+            out[:, 1:] += (self._bends @ v[:, 0]).T @ self.dx
+        return out
+
+    def backward(self, v: Array) -> Array:
+        out = super().backward(v)
+        if isinstance(self.problem.h, Nonlinear):
+            out[:, 1:] += (v[:, 0] @ self._bends).T @ self.dx
+        return out
+
+
+class Row:
+    """Exact coefficients on the signals, for each number of products with J or J' up to two."""
+
+    def __init__(self, powers: Exact) -> None:
+        self.powers = powers
+
+    def __add__(self, other: "Row") -> "Row":
+        return Row(self.powers + other.powers)
+
+    def __sub__(self, other: "Row") -> "Row":
+        return Row(self.powers - other.powers)
+
+    def __neg__(self) -> "Row":
+        return Row(-self.powers)
+
+    def __rmul__(self, factor: float) -> "Row":
+        return Row(self.powers * Fraction(factor))
+
+    def __truediv__(self, factor: float) -> "Row":
+        return Row(self.powers / Fraction(factor))
+
+
+class Symbols:
+    """Records the blocks that the equations use. An affine h is J about a fixed point."""
+
+    def __init__(self, states: int, blocks: int) -> None:
+        powers = np.zeros((states + blocks, 3, states + blocks), dtype=object)
+        powers[:, 0] = np.eye(states + blocks, dtype=int)
+        self.states, self._outputs = (list(map(Row, part)) for part in np.split(powers, [states]))
+        self.blocks: list[tuple[Block, Row]] = []
+
+    def _through(self, block: Block, v: Row) -> Row:
+        self.blocks.append((block, v))
+        return self._outputs[len(self.blocks) - 1]
+
+    def gradient(self) -> Row:
+        return self._through(Gradient(), self.states[0])
+
+    def envelope(self, v: Row, mu: float) -> Row:
+        return self._through(EnvelopeGradient(mu), v)
+
+    def constraint(self) -> Row:
+        return self.forward(self.states[0])
+
+    def forward(self, v: Row) -> Row:
+        assert not v.powers[-1].any()
+        return Row(np.roll(v.powers, 1, axis=0))
+
+    backward = forward
+
+
+Reading = Values | Symbols
+Signal = Any  # an array or a Row
