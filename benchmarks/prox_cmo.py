@@ -29,7 +29,9 @@ def main():
             result = co.solve(problem, law, x0=start, max_iter=400)
             solved += result.status == "solved" and np.allclose(result.x, studies.SOLUTION)
             times.append(result.history.time[-1])
-        print(f"{name:8} {solved} of {starts}, mean {np.mean(times):.2f} s, worst {max(times):.2f} s")
+        print(
+            f"{name:25} {solved} of {starts}, mean {np.mean(times):.2f} s, worst {max(times):.2f} s"
+        )
 
     u, y, options = studies.experiment(50)
     began = time.perf_counter()
@@ -38,7 +40,10 @@ def main():
     for method in ("prox-cmo", "newton"):
         began = time.perf_counter()
         bounds = co.identify_bounds(u, y, **options, method=method)
-        seconds, error = time.perf_counter() - began, np.abs(reference - [bounds.lower, bounds.upper])
+        seconds, error = (
+            time.perf_counter() - began,
+            np.abs(reference - [bounds.lower, bounds.upper]),
+        )
         fit = bounds.fit(*studies.experiment(1000, noise=0, seed=1)[:2])
         print(f"{method:8} {seconds:.2f} s, off by {error.max():.0e}, fit {fit:.1f} %")
 

@@ -22,8 +22,6 @@ from ctrlopt.problem.smooth import Quadratic
 from ctrlopt.problem.status import Status, warn_status
 from ctrlopt.solvers.solve import solve_quietly
 
-_MOST_FOR_FLOW = 60  # samples
-
 
 def _regressors(u: Array, pole: float, order: int) -> Array:
     """Return the Laguerre filters' responses from rest, one column each."""
@@ -97,7 +95,7 @@ def identify_bounds(
     order: int,
     noise_peak: float | None = None,
     noise_norm: float | None = None,
-    method: Any = None,
+    method: Any = "newton",
 ) -> ParameterBounds:
     """Bound θ in y = Σ θ_i B_i(z) u + noise, where B_i are the Laguerre filters with one pole.
 
@@ -115,7 +113,7 @@ def identify_bounds(
         Bounds on the largest entry and on the 2-norm of the noise, which includes what the filters
         cannot model. Give at least one.
     method : optional
-        For `solve`. The default is "prox-cmo" for up to 60 samples, and "newton" for more.
+        For `solve`. "prox-cmo" is slower, and suits short records only.
     """
     inputs, outputs = _record(u, y)
     count, order, a = len(inputs), as_count("order", order), float(as_vector("pole", pole, 1)[0])
@@ -138,7 +136,6 @@ def identify_bounds(
         [(Intersection(balls) if len(balls) > 1 else balls[0], range(order, order + count))]
     )
     h = Affine(scipy.sparse.hstack([basis, scipy.sparse.eye_array(count)]), residual)
-    method = method or ("prox-cmo" if count <= _MOST_FOR_FLOW else "newton")
 
     ends, flat = np.empty((2, order)), scipy.sparse.csr_array((order + count, order + count))
     for side, i in np.ndindex(ends.shape):

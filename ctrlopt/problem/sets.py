@@ -15,7 +15,7 @@ from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.regularizer import ROUNDING, Regularizer
 from ctrlopt.problem.separable import Box
 
-_MOST_SWEEPS = 20_000
+_MOST_SWEEPS, _MOST_STORED = 20_000, 500
 
 
 class Set(Regularizer):
@@ -141,4 +141,6 @@ class Intersection(Set):
         if t == 1 or not (normal := free * (point - ball.center)).any():
             return scipy.sparse.diags_array(t * free)
         normal /= np.linalg.norm(normal)
+        if len(v) <= _MOST_STORED:
+            return scipy.sparse.csr_array(t * (np.diag(free) - np.outer(normal, normal)))
         return matrices.operator(len(v), lambda d: t * (free * d - normal * (normal @ d)))

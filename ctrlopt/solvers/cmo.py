@@ -4,9 +4,11 @@ import copy
 from dataclasses import dataclass
 from itertools import islice
 
+import control as ct
 import numpy as np
 
 from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
+from ctrlopt.algorithms.cmo.controllers import PI
 from ctrlopt.algorithms.cmo.laws import PICMO, PIPGD, DynamicProxCMO
 from ctrlopt.algorithms.integration import Escape, quiet, steps
 from ctrlopt.errors import InputError
@@ -20,6 +22,7 @@ from ctrlopt.solvers.method import Iterates, Method, Run
 from ctrlopt.solvers.scaling import curvatures, squares
 from ctrlopt.solvers.verdicts import Judge, Residuals
 
+_RTOL = 1e-4, 1e-3  # of the integrator, on convex problems and on others
 _STRIDE = 25  # steps of the integrator in one iteration
 _SLOW = 0.1  # the multipliers' speed, as a share of that of x
 
@@ -71,6 +74,8 @@ def _automatic(run: Run, kind: type[ProxCMO]) -> ProxCMO:
         return PIPGD(step := 1 / (form.f.L or stiffness), kp, ki * step)
     if not form.split:
         return PICMO(kp, ki)
+    if not (form.problem.g is None or form.problem.g.convex or form.f.gradient(run.x).any()):
+        stiffness /= 30  # in a search for a feasible point, a strong pull to the set traps x
     return DynamicProxCMO(1 / stiffness, k3=_SLOW * stiffness, kp=kp, ki=ki)
 
 
@@ -96,10 +101,15 @@ class ControlledMultipliers(Method):
         form, n, split = run.form, run.form.n, run.form.split
         problem = getattr(run.judge, "problem", form.problem)
         loop = _automatic(run, self.loop) if isinstance(self.loop, type) else self.loop
-        state = loop.rest(run.x, run.y[:split] if split else np.zeros(n), run.y[split:])
-        dynamics, read = loop.dynamics(problem, state), loop.reader(problem)
-        dynamics = dynamics._replace(rtol=max(dynamics.rtol, min(100 * run.judge.tol, 1e-6)))
-        run.hint = loop.bias(problem.h is not None, problem.g is not None)
+        run.hint, multiplier = loop.warn_of_bias(problem), run.y[split:]
+        if isinstance(pi := loop.multiplier, PI) and pi.ki and problem.h is not None:
+            # With λ − kp·h(x) as the state, the jumps of dx/dt do not reach the controller.
+            loop = ProxCMO(loop.plant, loop.alpha, ct.ss(0, pi.ki, 1, pi.kp))
+            multiplier = multiplier - pi.kp * problem.h.value(run.x)
+        state = loop.rest(run.x, run.y[:split] if split else np.zeros(n), multiplier)
+        # Only the end of the path matters, and implicit steps settle on it at any tolerance.
+        dynamics = loop.equation(problem, state)._replace(rtol=_RTOL[bool(problem.nonconvexity)])
+        read = loop.reader(problem)
         b = form.prox(np.zeros(form.rows), np.ones(form.rows))[split:]
 
         def candidate(w: Array) -> Iterate:

@@ -32,13 +32,17 @@ SMOOTH = co.Nonlinear(
 )
 SHIDOKU = {
     "static": (ON_DIGITS, alg.StaticProxCMO(mu=4, kp=2, ki=1)),
-    "dynamic": (ON_DIGITS, alg.DynamicProxCMO(mu=1, k1=-0.1, k3=0.9, kp=0.1, ki=1)),
+    "dynamic": (ON_DIGITS, alg.DynamicProxCMO(mu=10, k3=0.01, kp=0.3, ki=1)),
+    "dynamic, published gains": (
+        ON_DIGITS,
+        alg.DynamicProxCMO(mu=1, k1=-0.1, k3=0.9, kp=0.1, ki=1),
+    ),
     "PI-CMO": (co.Problem(NOTHING, h=SMOOTH), alg.PICMO(kp=0.1, ki=1)),
     "default": (ON_DIGITS, "prox-cmo"),
 }
 
 
-def experiment(count, noise=0.1, seed=0):
+def experiment(count, noise=0.25, seed=0):
     rng = np.random.default_rng(seed)
     u, error = rng.uniform(-1, 1, count), noise * rng.normal(size=count)
     y = ct.forced_response(ct.zpk([], [0.56, 0.78], 1, dt=1), inputs=u).outputs + error

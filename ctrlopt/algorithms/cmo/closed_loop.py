@@ -129,7 +129,10 @@ class ProxCMO(Flow, Algorithm):
         parts = [(name, slice(*ends)) for name, ends in zip(sizes, edges, strict=True)]
 
         def read(w: Array, noise: Array | None = None, cut: Array | None = None) -> Signals:
-            reading = (Values if w.ndim == 1 else Tangents)(problem, w[:n], noise)
+            x, rough = w[:n], cut is None
+            reading = (
+                Values(problem, x, noise) if w.ndim == 1 else Tangents(problem, x, noise, rough)
+            )
             return self.equations(reading, {name: w[part] for name, part in parts}, cut)
 
         return read
@@ -149,12 +152,22 @@ class ProxCMO(Flow, Algorithm):
         w = self.rest(w.ravel(), np.zeros(n), np.zeros(m)) if w.size == n else w
         return as_vector(name, w, sum(self.sizes(n, m).values()))
 
-    def dynamics(self, problem: Problem, initial_state: Any) -> Dynamics:
-        read = self.reader(problem)
-        start = self._state(problem, "initial_state", initial_state)
+    def warn_of_bias(self, problem: Problem) -> str | None:
+        """Warn if the gains move the equilibrium on this problem, and return why."""
         if reason := self.bias(problem.h is not None, problem.g is not None):
             message = f"the equilibrium of {self.title} is not the optimum in general: {reason}"
-            warnings.warn(message, SolverWarning, stacklevel=4)
+            warnings.warn(message, SolverWarning, stacklevel=5)
+        return reason
+
+    def dynamics(self, problem: Problem, initial_state: Any) -> Dynamics:
+        dynamics = self.equation(problem, initial_state)
+        self.warn_of_bias(problem)
+        return dynamics
+
+    def equation(self, problem: Problem, initial_state: Any) -> Dynamics:
+        """`dynamics` without the warning."""
+        read = self.reader(problem)
+        start = self._state(problem, "initial_state", initial_state)
 
         def jacobian(t: float, w: Array, noise: Array | None) -> Array:
             changes = read(np.column_stack([w, np.eye(len(w))]), noise).changes

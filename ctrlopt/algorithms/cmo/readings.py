@@ -53,19 +53,19 @@ class Values:
 class Tangents(Values):
     """The same for signals whose first column is the value, and whose others are derivatives."""
 
-    def __init__(self, problem: Problem, x: Array, noise: Array | None = None) -> None:
+    def __init__(self, problem: Problem, x: Array, noise: Array | None, rough: bool) -> None:
         super().__init__(problem, x[:, 0], noise)
         self.dx = x[:, 1:]
+        # Between the jumps of a nonconvex prox, steps are too short for the curvature of h to matter.
+        self.curved = isinstance(problem.h, Nonlinear) and (self.g.convex or not rough)
 
     @cached_property
     def _bends(self) -> Array:
         """The derivative of J by each entry of x, from differences."""
-        h, step = self.problem.h, 1e-5 * (np.abs(self.x).max() or 1.0)
+        h, step = self.problem.h, 1e-7 * (np.abs(self.x).max() or 1.0)
         assert h is not None
         moves = step * np.eye(len(self.x))
-        return np.array([h.jacobian(self.x + d) - h.jacobian(self.x - d) for d in moves]) / (
-            2 * step
-        )
+        return np.array([h.jacobian(self.x + d) - self.J for d in moves]) / step
 
     def gradient(self) -> Array:
         return np.column_stack([super().gradient(), self.problem.f.hessian(self.x) @ self.dx])
@@ -79,13 +79,13 @@ class Tangents(Values):
 
     def forward(self, v: Array) -> Array:
         out = super().forward(v)
-        if isinstance(self.problem.h, Nonlinear):
+        if self.curved:
             out[:, 1:] += (self._bends @ v[:, 0]).T @ self.dx
         return out
 
     def backward(self, v: Array) -> Array:
         out = super().backward(v)
-        if isinstance(self.problem.h, Nonlinear):
+        if self.curved:
             out[:, 1:] += (v[:, 0] @ self._bends).T @ self.dx
         return out
 
