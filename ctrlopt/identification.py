@@ -145,6 +145,7 @@ def identify_bounds(
             hint = "no model fits; raise the noise bounds or the order, or move the pole"
             message = hint if result.status == Status.INFEASIBLE else result.message
             warn_status(result.status, message)
-            return ParameterBounds(*np.full((2, order), np.nan), a, result.status, message)
+            ends[:] = np.nan
+            return ParameterBounds(ends[0], ends[1], a, result.status, message)
         ends[side, i] = to_theta[i] @ (nominal + unit * result.x[:order])
     return ParameterBounds(ends[0], ends[1], a, Status.SOLVED, "")

@@ -61,6 +61,8 @@ def steps(
     speed = np.abs(derivative(span[0], state)).max()
     size = np.abs(state).max() or speed * brief or 1.0
     jacobian = dynamics.jacobian
+    if jacobian is not None:  # the distance of one stable step is a better measure
+        size = max(size, speed / (np.abs(jacobian(span[0], state, noise)).max() or np.inf))
     options = {} if jacobian is None else {"jac": lambda t, w: jacobian(t, w, noise)}
     solver = dynamics.integrator(
         derivative,

@@ -41,7 +41,7 @@ def save(certificate: Any, path: str | os.PathLike[str]) -> None:
 def describe(algorithm: Algorithm) -> dict[str, Any]:
     """Return the table of an algorithm."""
     for name, kind in _NAMED.items():
-        if type(algorithm) is kind:
+        if type(algorithm) is kind and dataclasses.is_dataclass(algorithm):
             return {"name": name, "parameters": dataclasses.asdict(algorithm)}
     if not isinstance(algorithm, Loop):
         raise InputError(

@@ -45,7 +45,7 @@ def cubic_step(values: Array, vectors: Array, slope: Array, weight: float) -> Ar
 class DualNewton(Method):
     """Accelerated cubic Newton steps on the dual function d.
 
-    Without restarts and with a valid `lipschitz`, the dual gap after k + 1 iterations is at most
+    Without restarts and with a valid `lipschitz`, the dual gap after k iterations is at most
     84·lipschitz·‖λ* − λ₀‖³ / (k(k + 1)(k + 2)).
 
     Parameters
@@ -67,7 +67,7 @@ class DualNewton(Method):
     def misfit(self, problem: Problem) -> str | None:
         if problem.g is not None or problem.h is None or problem.f.m == 0:
             return "a twice differentiable dual needs a constraint h, no g, and a strongly convex f"
-        many = len(problem.h.b) > _MOST_EQUATIONS
+        many = problem.equations > _MOST_EQUATIONS
         return (
             f"its dual Hessian is dense, which limits it to {_MOST_EQUATIONS} equations"
             if many
@@ -87,7 +87,7 @@ class DualNewton(Method):
             return x, form.forward(x) - b
 
         mixed = origin = last = run.y
-        pull, k, lipschitz = np.zeros(form.rows), 0, self.lipschitz or 0.0
+        pull, k, lipschitz = np.zeros(form.rows), 1, self.lipschitz or 0.0
         while True:
             x, slope = evaluate(mixed)
             solve = matrices.definite_solver(stored(f.hessian(x)))
@@ -110,7 +110,7 @@ class DualNewton(Method):
                 there @ (ascent - last) < 0 or np.linalg.norm(there) < 0.9 * size or k >= 5
             ):
                 mixed = origin = last = ascent
-                pull, k, lipschitz = 0 * pull, 0, self.lipschitz or lipschitz / 10
+                pull, k, lipschitz = 0 * pull, 1, self.lipschitz or lipschitz / 10
                 continue
             # `pull` is the mirror map's gradient, 2‖μ − λ₀‖(μ − λ₀).
             pull = pull + 6 * _C * k * (k + 1) / lipschitz * there

@@ -151,8 +151,8 @@ class EulerLagrangeFlow(Flow, Method):
     def misfit(self, problem: Problem) -> str | None:
         if problem.g is not None or problem.h is None or problem.f.m == 0:
             return "a differentiable dual needs a constraint h, no g, and a strongly convex f"
-        if isinstance(self.bregman, SmoothTerm) and self.bregman.size != len(problem.h.b):
-            return f"bregman has {self.bregman.size} variables, and h {len(problem.h.b)} equations"
+        if isinstance(self.bregman, SmoothTerm) and self.bregman.size != problem.equations:
+            return f"bregman has {self.bregman.size} variables, and h {problem.equations} equations"
         return None
 
     def _mirror(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:

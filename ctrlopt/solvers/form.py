@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, IntArray
+from ctrlopt.problem.constraints import Affine
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.regularizer import Blocks, Regularizer
@@ -78,6 +79,7 @@ class Form:
         blocks = [] if problem.T is None else [stored(problem.T)]
         self.rows = self.split
         if (h := problem.h) is not None:
+            assert isinstance(h, Affine)
             blocks.append(stored(h.A))
             self.rows += len(h.b)
             self.parts.append(Part(Box(h.b, h.b), slice(self.split, self.rows)))

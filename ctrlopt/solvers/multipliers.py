@@ -13,7 +13,7 @@ import numpy as np
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_scalar
 from ctrlopt.problem.problem import Problem
-from ctrlopt.solvers.form import Iterate
+from ctrlopt.solvers.form import Form, Iterate
 from ctrlopt.solvers.linear import NewtonSystem
 from ctrlopt.solvers.merit import Merit
 from ctrlopt.solvers.method import Iterates, Method, Run
@@ -101,7 +101,7 @@ class Multipliers(Method):
 class AcceleratedMultipliers(Multipliers):
     """Algorithm 1 of the paper, with N = 1 and C = 1/8.
 
-    Without restarts, the dual gap after k + 1 iterations is at most
+    Without restarts, the dual gap after k iterations is at most
     4‖λ* − λ₀‖² / (penalty·k(k + 1)).
 
     Parameters
@@ -115,7 +115,7 @@ class AcceleratedMultipliers(Multipliers):
     restart: bool = True
 
     def iterates(self, run: Run) -> Iterates:
-        oracle, k = _Oracle(run, self.penalty), 0
+        oracle, k = _Oracle(run, self.penalty), 1
         mixed = mirror = last = run.y
         while True:
             ascent = oracle(mixed).y
@@ -128,7 +128,7 @@ class AcceleratedMultipliers(Multipliers):
             ):
                 oracle.stiffen()
                 mixed = mirror = last = iterate.y
-                k = 0
+                k = 1
                 continue
             mirror = mirror + k / 4 * step
             mixed, last, k = (2 * mirror + k * ascent) / (k + 2), ascent, k + 1
@@ -150,7 +150,7 @@ class MomentumMultipliers(Multipliers):
     def misfit(self, problem: Problem) -> str | None:
         if problem.g is not None or problem.h is None or not problem.f.L:
             return "a strongly concave dual needs a constraint h, no g, and an f with a known L"
-        A = problem.h.A
+        A = Form(problem).K
         return (
             "it needs A to have full row rank"
             if A.shape[0] > A.shape[1] or not matrices.singular_range(A)[0]

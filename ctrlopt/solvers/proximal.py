@@ -110,7 +110,7 @@ class ProximalNewton(Method):
             )
             if inner.status == Status.INFEASIBLE:
                 return inner.status
-            b = np.zeros(0) if problem.h is None else problem.h.b
+            b = form.prox(y, np.ones(form.rows))[form.split :]
             goal, y = (
                 np.r_[inner.z[: form.split], b],
                 np.r_[inner.y[: form.split], inner.multiplier],

@@ -43,7 +43,11 @@ def test_consistent_gains_reach_the_optimum(loop):
         (alg.StaticProxCMO(1 / 3, 1, 1), [2.2, 0.4, 0.4], "PIPGD is the exact"),
         (alg.StaticProxCMO(0.01, 1, 1), [2.6129, 0.0161, 0.3710], "PIPGD is the exact"),
         (alg.DynamicProxCMO(1 / 3, 1, -3, 1, 1, 1), [2.5435, 0.1087, 0.3478], "k1 − k3"),
-        (alg.ProxCMO(PLANT, alg.StaticAlpha(), ct.tf([1], [1])), [1.8333, 0, 0], "no integrator"),
+        (
+            alg.ProxCMO(PLANT, alg.StaticAlpha(), ct.tf([1], [1])),
+            [27 / 14, 0, 1 / 7],
+            "no integrator",
+        ),
     ],
 )
 def test_other_gains_warn_and_are_not_solved(loop, limit, cause):

@@ -135,7 +135,7 @@ def test_accelerated_multipliers_on_the_exponential_example(example):
     gap, best = augmented_dual(example.problem, cost, [], x, penalty)
     seen = multipliers(example.problem, AcceleratedMultipliers(penalty, restart=False), 60)
     for k in (1, 2, 5, 10, 20, 40, 59):
-        assert gap(seen[k].multiplier) <= 4 * best @ best / (penalty * k * (k + 1))
+        assert gap(seen[k - 1].multiplier) <= 4 * best @ best / (penalty * k * (k + 1))
 
 
 def test_accelerated_multipliers_on_the_mpc_example():
@@ -150,9 +150,11 @@ def test_accelerated_multipliers_on_the_mpc_example():
     fast = multipliers(problem, AcceleratedMultipliers(penalty, restart=False), 200)
     distance = best @ best + np.sum(co.solve(problem).y ** 2)  # the bounds have multipliers too
     for k in (1, 2, 5, 10, 20, 80, 199):
-        assert gap(fast[k].multiplier) <= 4 * distance / (penalty * k * (k + 1))
+        assert gap(fast[k - 1].multiplier) <= 4 * distance / (penalty * k * (k + 1))
+    restarted = multipliers(problem, AcceleratedMultipliers(penalty), 200)
     plain = multipliers(problem, co.solvers.Multipliers(penalty), 200)
-    assert gap(fast[-1].multiplier) < 0.1 * gap(plain[-1].multiplier)
+    for run in fast, restarted:
+        assert gap(run[-1].multiplier) < 0.1 * gap(plain[-1].multiplier)
 
 
 def test_momentum_on_a_strongly_concave_dual():
@@ -172,7 +174,7 @@ def test_dual_newton_keeps_its_cubic_bound(example):
     ones = np.linalg.solve(example.P, np.ones(12))
     lipschitz = 4 / 27 * np.linalg.norm(example.A @ ones) ** 3 / ones.sum()
     seen = multipliers(example.problem, DualNewton(lipschitz, restart=False), 150)
-    gaps, k = example.gaps([p.multiplier for p in seen]), np.arange(150)
+    gaps, k = example.gaps([p.multiplier for p in seen]), np.arange(1, 151)
     assert (
         gaps * k * (k + 1) * (k + 2) <= 84 * lipschitz * np.linalg.norm(example.optimum) ** 3
     ).all()

@@ -72,7 +72,7 @@ class ProxCMO(Flow, Algorithm):
     def bias(self, constrained: bool, with_g: bool = True) -> str | None:
         """Return why the equilibrium need not be the optimum, or None if it is."""
         used = [self.alpha if with_g else None, self.multiplier if constrained else None]
-        return next(filter(None, (part and part.bias(constrained) for part in used)), None)
+        return next(filter(None, (part.bias(constrained) for part in used if part)), None)
 
     def misfit(self, problem: Problem) -> str | None:
         """Return why the loop cannot run on a problem, or None."""
@@ -177,7 +177,7 @@ class ProxCMO(Flow, Algorithm):
             lambda t, w, noise: np.concatenate(read(w, noise).changes),
             start,
             labels(**self.sizes(problem.size, problem.equations)),
-            rtol=1e-11 if problem.g is None or problem.g.convex else 1e-6,
+            rtol=1e-10 if problem.g is None or problem.g.convex else 1e-6,
             jacobian=jacobian,
             budget=_BUDGET,
         )

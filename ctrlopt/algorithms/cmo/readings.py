@@ -65,7 +65,7 @@ class Tangents(Values):
         h, step = self.problem.h, 1e-7 * (np.abs(self.x).max() or 1.0)
         assert h is not None
         moves = step * np.eye(len(self.x))
-        return np.array([h.jacobian(self.x + d) - self.J for d in moves]) / step
+        return np.array([(h.jacobian(self.x + d) - self.J) / step for d in moves])
 
     def gradient(self) -> Array:
         return np.column_stack([super().gradient(), self.problem.f.hessian(self.x) @ self.dx])
