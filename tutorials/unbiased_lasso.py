@@ -2,7 +2,7 @@
 # # Can feedback keep a LASSO sparse and remove its bias?
 #
 # The ℓ1 weight shrinks the solution. Constraining the gradient of the fit to zero undoes that, while
-# the weight still keeps the *path* sparse. Here 20 of 100 entries are nonzero, with 110 measurements.
+# the weight keeps ‖x‖₁ from overshooting. Here 20 of 100 entries are nonzero, with 110 measurements.
 
 # %%
 import matplotlib.pyplot as plt
@@ -22,7 +22,8 @@ print(result, f"residual {np.linalg.norm(A @ (result.x - truth)):.0e}", sep="\n"
 
 # %% [markdown]
 # ## Three flows
-# The gains are those of the Prox-CMO paper, and are consistent: k2 = k1 − k3. Gradient descent reaches
+# The gains are those of Cerone et al., "Feedback control of Lagrange multipliers for nonsmooth
+# constrained optimization", and are consistent: k2 = k1 − k3. Gradient descent reaches
 # the same point, but through dense iterates and at the pace of the least singular value.
 
 # %%

@@ -1,4 +1,4 @@
-"""Theorems 1 to 3 of the Prox-CMO paper, as rates for given gains.
+"""Theorems 1 to 3 of Cerone et al., as rates for given gains.
 
 Each proof shows dV/dt ≤ −rV, so the distance decays as exp(−rt/2), and r/2 is returned: it compares
 with a certificate's rate. The theorems are about the law's own equilibrium, which need not be the

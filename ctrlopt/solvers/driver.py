@@ -20,7 +20,7 @@ _MESSAGES = {
     Status.INFEASIBLE: "no x meets the constraints; check the bounds in g and the equations in h",
     Status.UNBOUNDED: "the objective falls without limit along a feasible ray; add a bound or a penalty",
     Status.MAX_ITERATIONS: "the error was still {error:.1e} after {count} iterations; raise max_iter",
-    Status.DIVERGED: "the iterates grew without limit or became NaN; check the step, the gains, f and h",
+    Status.DIVERGED: "the iterates overflowed or became NaN; use a smaller step, or check f and h",
     Status.INACCURATE: (
         "the error stopped falling at {error:.1e}; the problem may be too ill conditioned for this "
         "method and tol, have no minimiser, or not be convex"

@@ -19,7 +19,7 @@ class MultiplierPlant:
 
         dx/dt = −speed·(∇f(x) + ∇M(x + mu·α) + J(x)'λ),    y₁ = x − prox(x + mu·α),    y₂ = h(x).
 
-    An equilibrium is stationary exactly if both outputs are zero. This is (24) of the Prox-CMO paper.
+    An equilibrium is stationary exactly if both outputs are zero. This is (24) of Cerone et al.
 
     Parameters
     ----------
