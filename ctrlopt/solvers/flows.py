@@ -30,7 +30,7 @@ _MOST_STEPS = 2000  # of the integrator, in one iteration of a solve
 def _require_fit(flow: Method, problem: Any) -> Form:
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a ctrlopt.Problem; got {type(problem).__name__}")
-    if reason := flow.misfit(problem):
+    if reason := problem.nonconvexity or flow.misfit(problem):
         raise InputError(f"{type(flow).__name__} does not fit this problem: {reason}")
     return Form(problem)
 

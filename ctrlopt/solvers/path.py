@@ -24,7 +24,7 @@ _CONSTRAINTS = (Box, L2Ball, HalfSpace)
 
 class _Scaled(Regularizer):
     def __init__(self, g: Regularizer, factor: float) -> None:
-        self.g, self.factor, self.size = g, factor, g.size
+        self.g, self.factor, self.size, self.convex = g, factor, g.size, g.convex
 
     def value(self, z: Array) -> float:
         value = self.g.value(z)

@@ -192,6 +192,7 @@ def test_tuned_gains_are_consistent_and_can_be_saved(tmp_path):
             r"\(2, 3\)",
         ),
         (lambda: co.Problem(F, h=co.Nonlinear(lambda x: x @ x, lambda x: x)), "differences"),
+        (lambda: co.simulate(co.solvers.NewtonFlow(), CURVED, 1.0), "h is nonlinear"),
         (lambda: co.solve(CURVED), "h is nonlinear. These methods do: prox-cmo"),
     ],
 )
