@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import control as ct
 import numpy as np
 
 from ctrlopt.errors import InputError
 from ctrlopt.mpc.terminal import riccati_weight
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_signal, as_weight
 from ctrlopt.problem.runs import require_memory
-from ctrlopt.problem.systems import Plant
+from ctrlopt.problem.systems import Plant, copy_plant
 
 
 @dataclass(frozen=True)
@@ -93,23 +92,14 @@ def make_design(
 
 def discrete_plant(name: str, plant: Any) -> Plant:
     """Return a private copy of a discrete state-space plant, with its labels."""
-    if not isinstance(plant, ct.StateSpace):
-        raise InputError(
-            f"{name} must be a discrete control.StateSpace, such as control.ss(A, B, C, D, dt); "
-            f"got {type(plant).__name__}"
-        )
-    if not plant.isdtime(strict=True):
+    copy = copy_plant(name, plant, "discrete ")
+    if not copy.dt:
         kind = "has no timebase (dt = None)" if plant.dt is None else "is continuous (dt = 0)"
         raise InputError(
             f"{name} {kind}, and MPC needs a discrete one; discretize it with "
             f"control.c2d({name}, sample_time)"
         )
-    if plant.nstates == 0 or plant.ninputs == 0:
-        raise InputError(
-            f"{name} needs a state and an input; it has {plant.nstates} and {plant.ninputs}"
-        )
-    A, B, C, D = (as_array(f"{name}.{letter}", getattr(plant, letter)) for letter in "ABCD")
-    return Plant(A, B, C, D, plant.dt, plant.state_labels, plant.input_labels, plant.output_labels)
+    return copy
 
 
 def _weights(name: str, value: Any, size: int, N: int) -> Array:

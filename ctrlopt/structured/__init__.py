@@ -1,0 +1,1 @@
+"""Sparse and structured H2 state feedback."""

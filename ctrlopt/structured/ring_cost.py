@@ -1,0 +1,149 @@
+"""The squared H2 norm on a ring, which is a sum over wavenumbers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.matrices import Matrix
+from ctrlopt.problem.smooth import SmoothTerm
+from ctrlopt.structured.circulant import Symbol
+from ctrlopt.structured.fourier import Fourier
+
+
+class Symbols(NamedTuple):
+    """A ring's matrices."""
+
+    A: Symbol
+    B: Symbol
+    B1: Symbol
+    Q: Symbol
+    R: Symbol
+
+
+def adjoint(M: Symbol) -> Symbol:
+    """Return the conjugate transpose of each block."""
+    return M.conj().swapaxes(-1, -2)
+
+
+class _Loops:
+    """The stable closed loops of all wavenumbers. The names are those of `h2`."""
+
+    def __init__(self, ring: Symbols, K: Symbol, F: Symbol) -> None:
+        count, size = len(F), F.shape[1]
+        identity = np.eye(size)
+        # X ↦ FX + XF*, on X read row by row. Its adjoint gives the other Lyapunov equation.
+        operator = np.einsum("kij,ab->kiajb", F, identity) + np.einsum(
+            "ij,kab->kiajb", identity, F.conj()
+        )
+        self.ring, self._inverse = ring, -np.linalg.inv(operator.reshape(count, size**2, size**2))
+        weight = ring.Q + adjoint(K) @ ring.R @ K
+        P = (adjoint(self._inverse) @ weight.reshape(count, -1, 1)).reshape(F.shape)
+        self.L = self._covariance(ring.B1 @ adjoint(ring.B1))
+        self.E = ring.R @ K - adjoint(ring.B) @ P
+        self.costs = np.einsum("kij,kji->k", weight, self.L).real
+
+    def _covariance(self, C: Symbol) -> Symbol:
+        return np.asarray(self._inverse @ C.reshape(*C.shape[:-2], -1, 1)).reshape(C.shape)
+
+    def gradients(self) -> Symbol:
+        return 2 * self.E @ self.L
+
+    def hessians(self, T: Fourier) -> Array:
+        units: Symbol = np.eye(T.width) if T.even else np.kron([[1], [1j]], np.eye(T.width))
+        D = units.reshape(len(units), 1, *self.E.shape[1:])
+        push = self.ring.B @ D @ self.L
+        # Half of the Hessian's product with D. The transpose adds the term with P's change.
+        half = self.ring.R @ D @ self.L - 2 * self.E @ self._covariance(push + adjoint(push))
+        M = T.parts(half.reshape(len(D), len(self.E), -1)).swapaxes(0, 1)
+        return np.asarray(M + M.swapaxes(1, 2))
+
+
+class _ScalarLoops:
+    """The same in closed form, for nodes with one state and one input."""
+
+    def __init__(self, ring: Symbols, K: Symbol, F: Symbol) -> None:
+        self.b, self.r, self.decay = ring.B[:, 0], ring.R[:, 0].real, -2 * F[:, 0].real
+        P = (ring.Q[:, 0].real + self.r * np.abs(K[:, 0]) ** 2) / self.decay
+        noise = (np.abs(ring.B1) ** 2).sum(axis=2)
+        self.L, self.E = noise / self.decay, self.r * K[:, 0] - self.b.conj() * P
+        self.costs = (P * noise)[:, 0]
+
+    def gradients(self) -> Symbol:
+        return np.asarray(2 * self.E * self.L)
+
+    def hessians(self, T: Fourier) -> Array:
+        cross = T.parts(self.E)[:, :, None] * T.parts(self.b.conj() / self.decay)[:, None, :]
+        plain = self.r[:, :, None] * np.eye(cross.shape[1])
+        return np.asarray(2 * self.L[:, :, None] * (plain - 2 * (cross + cross.swapaxes(1, 2))))
+
+
+class RingCost(SmoothTerm):
+    """The cost as a function of the coordinates x of `Fourier`. It is inf unless the loop is stable.
+
+    With one state at each node it is convex. Otherwise it need not be, and `hessian` turns negative
+    curvature positive.
+
+    Attributes
+    ----------
+    inside : array
+        A stabilizing x.
+    """
+
+    def __init__(self, ring: Symbols, T: Fourier, inside: Array) -> None:
+        self.ring, self.T, self.inside, self.size = ring, T, inside, len(inside)
+        self._scalar = T.width == 1
+        self._last: tuple[bytes, Any] = b"", None
+
+    def _loops(self, x: Array) -> _Loops | _ScalarLoops | None:
+        key, loops = x.tobytes(), self._last[1]
+        if key != self._last[0]:
+            ring, loops = self.ring, None
+            K = self.T.symbol(x).reshape(adjoint(ring.B).shape)
+            if self._scalar:
+                F = ring.A - ring.B * K
+                loops = _ScalarLoops(ring, K, F) if F.real.max() < 0 else None
+            elif np.isfinite(F := ring.A - ring.B @ K).all():
+                poles = np.linalg.eigvals(F)
+                if (poles.real.max(axis=1) < -1e-13 * np.abs(poles).max(axis=1)).all():
+                    loops = _Loops(ring, K, F)
+            self._last = key, loops
+        return loops  # type: ignore[no-any-return]
+
+    def value(self, x: Array) -> float:
+        loops = self._loops(x)
+        return np.inf if loops is None else float(self.T.counts @ loops.costs)
+
+    def gradient(self, x: Array) -> Array:
+        if (loops := self._loops(x)) is None:
+            return np.full(self.size, np.nan)
+        return self.T.n * self.T.coordinates(loops.gradients())
+
+    def blocks(self, x: Array) -> Array:
+        """Return the Hessian's block for each wavenumber, padded where x has no entries."""
+        T, loops = self.T, self._loops(x)
+        if loops is None:
+            raise np.linalg.LinAlgError("the closed loop is not stable")
+        H = T.n * loops.hessians(T)
+        if not T.even:
+            real = T.exists[:, :, None] & T.exists[:, None, :]
+            H = np.where(real, H, H[:, :1, :1] * np.eye(H.shape[1]))
+        if self._scalar:
+            return H
+        # Eigenvalues are taken with a unit diagonal, so that the states' units do not matter.
+        root = np.sqrt(np.abs(np.einsum("kii->ki", H)) + 1e-300)
+        scale = root[:, :, None] * root[:, None, :]
+        values, vectors = np.linalg.eigh(H / scale)
+        return np.asarray(scale * (vectors * np.abs(values)[:, None, :] @ adjoint(vectors)))
+
+    def hessian(self, x: Array) -> Matrix:
+        return BlockDiagonal(self.T, self.blocks(x))
+
+    def _find_curvature(self) -> tuple[None, None]:
+        return None, None
+
+
+class BlockDiagonal(LinearOperator):  # type: ignore[misc]
+    pass
