@@ -27,6 +27,9 @@ from ctrlopt.problem.status import Status
 from ctrlopt.solvers.path import gamma_max, polish, solve_path
 from ctrlopt.solvers.result import Result, plot_convergence
 from ctrlopt.solvers.solve import solve
+from ctrlopt.structured.designs import FeedbackDesign, FeedbackPath
+from ctrlopt.structured.lqr import sparse_lqr, structured_lqr
+from ctrlopt.structured.ring import SpatiallyInvariant
 
 __all__ = [
     "L1",
@@ -37,6 +40,8 @@ __all__ = [
     "CtrloptError",
     "DesignFile",
     "ElasticNet",
+    "FeedbackDesign",
+    "FeedbackPath",
     "FiniteSet",
     "GroupL1",
     "HalfSpace",
@@ -63,6 +68,7 @@ __all__ = [
     "SolverWarning",
     "SparseMPC",
     "SparsityPattern",
+    "SpatiallyInvariant",
     "Status",
     "algorithms",
     "certificates",
@@ -80,5 +86,7 @@ __all__ = [
     "solve",
     "solve_path",
     "solvers",
+    "sparse_lqr",
+    "structured_lqr",
     "tune",
 ]

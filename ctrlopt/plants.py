@@ -3,9 +3,10 @@
 import control as ct
 import numpy as np
 
-from ctrlopt.problem.arrays import Array, as_count, as_scalar
+from ctrlopt.problem.arrays import Array, as_count, as_scalar, as_vector
+from ctrlopt.structured.ring import SpatiallyInvariant
 
-__all__ = ["mass_spring", "rendezvous"]
+__all__ = ["diffusion", "mass_spring", "platoon", "rendezvous", "swift_hohenberg"]
 
 
 def mass_spring(masses: int, *, dt: float = 0.0) -> ct.StateSpace:
@@ -49,6 +50,62 @@ def rendezvous(mean_motion: float = 0.00113, *, dt: float = 0.0) -> ct.StateSpac
     axes = ["radial", "along-track", "cross-track"]
     states = [*axes, *(f"{axis} speed" for axis in axes)]
     return _second_order(stiffness, coriolis, dt, states, [f"{axis} thrust" for axis in axes])
+
+
+def swift_hohenberg(n: int = 64, c: float = -0.01) -> SpatiallyInvariant:
+    """Return the linearized Swift–Hohenberg equation ψ_t = cψ − (1 + ∂²)²ψ + u + d, with Q = R = I.
+
+    The domain is a circle of length 2π, so wavenumber k has the pole c − (1 − k²)².
+
+    Parameters
+    ----------
+    n : int
+        The number of grid points, and of Fourier modes.
+    c : float
+        The open loop is unstable if it is positive.
+    """
+    return SpatiallyInvariant.from_symbol(as_vector("c", c, 1) - (1 - _wavenumbers(n) ** 2) ** 2)
+
+
+def diffusion(n: int = 64, c: float = 0.0, *, diffusivity: float = 1.0) -> SpatiallyInvariant:
+    """Return ψ_i' = cψ_i + diffusivity·(ψ_{i−1} − 2ψ_i + ψ_{i+1}) + u_i + d_i, with Q = R = I.
+
+    Parameters
+    ----------
+    n : int
+        The number of nodes.
+    c : float
+        The rate of a reaction. The open loop is stable only if it is negative.
+    diffusivity : float
+    """
+    flow = as_scalar("diffusivity", diffusivity) * _laplacian(n)
+    return SpatiallyInvariant.from_symbol(as_vector("c", c, 1) - flow)
+
+
+def platoon(n: int = 32, *, drag: float = 0.0, spacing: float = 10.0) -> SpatiallyInvariant:
+    """Return vehicles on a circular road: p_i' = v_i and v_i' = −drag·v_i + u_i + d_i.
+
+    Each node's states are its errors (p_i, v_i). The cost is
+    Σ p_i² + spacing·(p_i − p_{i−1})² + v_i² + u_i², and only it couples the vehicles.
+
+    Parameters
+    ----------
+    n : int
+        The number of vehicles.
+    drag, spacing : float
+    """
+    Q = np.eye(2) + as_scalar("spacing", spacing) * _laplacian(n)[:, None, None] * np.diag([1, 0])
+    A = np.broadcast_to([[0.0, 1.0], [0.0, -as_scalar("drag", drag)]], Q.shape)
+    return SpatiallyInvariant.from_symbol(A, [[0.0], [1.0]], Q)
+
+
+def _wavenumbers(n: int) -> Array:
+    k = np.arange(as_count("n", n, least=2), dtype=float)
+    return np.asarray(np.minimum(k, n - k))
+
+
+def _laplacian(n: int) -> Array:
+    return np.asarray(4 * np.sin(np.pi * _wavenumbers(n) / n) ** 2)
 
 
 def _second_order(

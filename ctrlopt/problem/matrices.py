@@ -19,6 +19,19 @@ _MOST_DENSE = 2500  # spectra of larger sparse matrices and operators are found 
 _EPS = float(np.finfo(float).eps)
 
 
+class Orthogonal(LinearOperator):  # type: ignore[misc]
+    """A fast transform with T'T = I, which solves the Newton systems that it appears in."""
+
+    def newton_step(
+        self, H: Matrix, shift: Array, active: Any, give: Array, a: Array, target: Array
+    ) -> Any:
+        """Solve (H + diag(shift)) dx + T'dy = a for dx and dy.
+
+        On the active rows T dx − give·dy = target, and on the others dy = target.
+        """
+        raise NotImplementedError
+
+
 def as_matrix(name: str, value: Any) -> Matrix:
     """Return a private copy as a 2-D array or a CSR array. An operator is kept, after a test."""
     if isinstance(value, LinearOperator):
@@ -99,6 +112,8 @@ def stack(parts: list[Matrix]) -> Matrix:
 
 def gram(M: Matrix, middle: Matrix | None = None) -> Matrix:
     """Return M'M, or M'·middle·M."""
+    if isinstance(M, Orthogonal) and middle is None:
+        return scipy.sparse.eye_array(M.shape[1])
     if isinstance(M, LinearOperator) or isinstance(middle, LinearOperator):
         M, middle = aslinearoperator(M), None if middle is None else aslinearoperator(middle)
     return M.T @ (M if middle is None else middle @ M)

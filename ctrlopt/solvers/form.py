@@ -54,7 +54,7 @@ def _parts(g: Regularizer, rows: IntArray) -> Iterator[Part]:
 def stored(M: Matrix) -> Matrix:
     """Return a small operator as a matrix, and anything else as it is."""
     small = isinstance(M, LinearOperator) and M.shape[0] * M.shape[1] <= _SMALL
-    return matrices.dense(M) if small else M
+    return matrices.dense(M) if small and not isinstance(M, matrices.Orthogonal) else M
 
 
 class Form:

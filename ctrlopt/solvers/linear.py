@@ -28,7 +28,10 @@ _MOST_DENSE = 1200  # unknowns of a dense indefinite system; larger ones are red
 
 def is_operator(*parts: Matrix) -> bool:
     """Return whether any part can only be multiplied by."""
-    return any(isinstance(part, LinearOperator) for part in parts)
+    return any(
+        isinstance(part, LinearOperator) and not isinstance(part, matrices.Orthogonal)
+        for part in parts
+    )
 
 
 class NewtonSystem:
@@ -43,6 +46,11 @@ class NewtonSystem:
         """Return dx and dy, or raise `numpy.linalg.LinAlgError`."""
         if is_operator(H, W, self.form.rest):
             dx, dy = self._iterative(H, shift, W, mu, kappa, a, b)
+        elif isinstance(T := self.form.rest, matrices.Orthogonal):
+            active = W > 0
+            dx, dy = T.newton_step(
+                H, shift, active, mu * (1 + kappa), a, np.where(active, b, -b / mu)
+            )
         else:
             dx, dy = (self._reduced if W.ndim == 1 else self._whole)(H, shift, W, mu, kappa, a, b)
         if not (np.isfinite(dx).all() and np.isfinite(dy).all()):

@@ -19,7 +19,7 @@ _SHARE = 1e-3  # of the centralized cost, that the noise and the weight each add
 
 
 def _floored(values: Array, squares: Array) -> Array:
-    return np.maximum(values, 1e-6 * (values / squares).max() * squares)
+    return np.asarray(np.maximum(values, 1e-6 * (values / squares).max() * squares))
 
 
 def with_barrier(central: ClosedLoop) -> H2Problem:

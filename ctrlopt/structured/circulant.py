@@ -23,7 +23,9 @@ def expand(row: Array) -> Array:
     """Return the matrix with this first row, of numbers or of blocks."""
     blocks = row.reshape(len(row), 1, 1) if row.ndim == 1 else row
     (n, rows, columns), nodes = blocks.shape, np.arange(len(row))
-    return blocks[nodes - nodes[:, None]].transpose(0, 2, 1, 3).reshape(n * rows, n * columns)
+    return np.asarray(
+        blocks[nodes - nodes[:, None]].transpose(0, 2, 1, 3).reshape(n * rows, n * columns)
+    )
 
 
 def first_row(name: str, M: Array, n: int) -> Array:
@@ -98,7 +100,7 @@ def read_symbol(name: str, value: Any, n: int, size: int | None) -> Symbol:
             "n/2 is real"
         )
     half = ((array + mirrored) / 2)[: n // 2 + 1]
-    return half if (np.abs(half.imag) > 1e-14 * np.abs(half)).any() else half.real
+    return np.asarray(half if (np.abs(half.imag) > 1e-14 * np.abs(half)).any() else half.real)
 
 
 def checked_weight(name: str, symbol: Symbol, *, definite: bool) -> Symbol:
@@ -113,4 +115,4 @@ def checked_weight(name: str, symbol: Symbol, *, definite: bool) -> Symbol:
             f"{name} must be positive {'' if definite else 'semi'}definite, but has the eigenvalue "
             f"{least.min():.3g} at wavenumber {least.argmin()}"
         )
-    return symbol if symbol.imag.any() else symbol.real
+    return np.asarray(symbol if symbol.imag.any() else symbol.real)

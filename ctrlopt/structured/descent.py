@@ -59,7 +59,9 @@ class _Point:
     def slope(self) -> Array:
         """The objective's subgradient of least norm."""
         G, norms = self.loop.gradient, self.groups.norms(self.loop.gradient)
-        excess = np.divide(np.maximum(norms - self.weights, 0), norms, out=0 * norms, where=norms > 0)
+        excess = np.divide(
+            np.maximum(norms - self.weights, 0), norms, out=0 * norms, where=norms > 0
+        )
         return np.where(self.free, G + self.bend * self.K, G * excess[self.groups.labels])
 
     @cached_property
@@ -71,7 +73,7 @@ class _Point:
 
     def hessian_product(self, D: Array) -> Array:
         along = self.groups.sums(self.unit * D)[self.groups.labels]
-        return self.loop.hessian_product(D) + self.bend * (D - along * self.unit)
+        return np.asarray(self.loop.hessian_product(D) + self.bend * (D - along * self.unit))
 
     def improves(self, trial: "_Point", promise: float) -> bool:
         """Judge a step by the objective or, where rounding hides its change, by the error."""
@@ -117,7 +119,7 @@ def _conjugate_gradients(
         curvature = float(np.vdot(direction, image))
         room = (np.sqrt(cross**2 + span * max(radius**2 - length, 0.0)) - cross) / span
         if curvature * room <= size:
-            return D + room * direction
+            return np.asarray(D + room * direction)
         step = size / curvature
         D, residual = D + step * direction, residual - step * image
         following = precondition(residual)
@@ -132,7 +134,9 @@ def _conjugate_gradients(
 def _newton_step(point: _Point, radius: float) -> tuple[_Point, float]:
     """Return the next point, and the radius to use next time, relative to the root of the cost."""
     groups, K, free = point.groups, point.K, point.free
-    accuracy = float(np.clip(max(point.errors[0] ** 0.5, 0.3 * TOLERANCE / point.errors[0]), 1e-4, 0.1))
+    accuracy = float(
+        np.clip(max(point.errors[0] ** 0.5, 0.3 * TOLERANCE / point.errors[0]), 1e-4, 0.1)
+    )
     root = np.sqrt(point.objective)
 
     def direction(free: Any, right: Array) -> Array:
@@ -187,8 +191,12 @@ def descend(
             if point is before and not settled:
                 status = Status.INACCURATE
                 break
-            settled = point.errors[0] < 0.5 * middle.errors[0] or (not sparse and point is not middle)
+            settled = point.errors[0] < 0.5 * middle.errors[0] or (
+                not sparse and point is not middle
+            )
         elif point is before:
             status = Status.INACCURATE
             break
-    return Outcome(point.loop, Status.SOLVED if max(point.errors) <= max(tol, _ACCEPTABLE) else status)
+    return Outcome(
+        point.loop, Status.SOLVED if max(point.errors) <= max(tol, _ACCEPTABLE) else status
+    )

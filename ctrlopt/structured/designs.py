@@ -12,6 +12,7 @@ import numpy as np
 from ctrlopt.errors import InputError, SolverWarning
 from ctrlopt.problem.arrays import Array, as_array, as_scalar
 from ctrlopt.problem.status import Status
+from ctrlopt.structured.circulant import expand
 
 
 def _root(weight: Array) -> Array:
@@ -66,7 +67,7 @@ class FeedbackDesign:
     @property
     def loss(self) -> float:
         """cost / centralized cost − 1."""
-        return self.cost / self.centralized_cost - 1
+        return max(self.cost / self.centralized_cost - 1, 0.0)  # it is negative only by rounding
 
     @property
     def _on_ring(self) -> bool:
@@ -75,13 +76,11 @@ class FeedbackDesign:
     @property
     def matrix(self) -> Array:
         """K in full, also for a ring."""
-        from ctrlopt.structured.circulant import expand
-
         return expand(self.gain) if self._on_ring else self.gain.copy()
 
     def closed_loop(self) -> ct.StateSpace:
         """Return the system from the disturbance d to z = (Q^½ x, R^½ u), whose H2 norm is √cost."""
-        plant, K = self._plant.interconnection() if self._on_ring else self._plant, self.matrix
+        plant, K = self._plant._interconnection() if self._on_ring else self._plant, self.matrix
         C = np.vstack([_root(plant.Q), -_root(plant.R) @ K])
         return ct.ss(
             plant.A - plant.B @ K,
@@ -106,7 +105,9 @@ class FeedbackDesign:
         from ctrlopt.plots.structured import plot_pattern, plot_profile
 
         title = f"{self.nnz} of {self.gain.size} nonzero, {100 * self.loss:.3g} % loss"
-        return (plot_profile if self._on_ring else plot_pattern)(self.gain, title, ax)
+        if self._on_ring:
+            return plot_profile(self.gain, self.raw_gain, title, ax)
+        return plot_pattern(self.gain, title, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,7 +145,7 @@ class FeedbackPath(Sequence[FeedbackDesign]):
         """
         if not self.designs or not self.designs[0]._on_ring:
             return ()
-        return tuple(self.designs[0]._plant.references([design.nnz for design in self]))
+        return tuple(self.designs[0]._plant._references([design.nnz for design in self]))
 
     def __repr__(self) -> str:
         lines = [

@@ -143,7 +143,9 @@ def _problem(plant: Any, Q: Any, R: Any, disturbance: Any) -> tuple[Plant, H2Pro
     Q, R = as_weight("Q", Q, n), as_weight("R", R, system.ninputs)
     root = np.sqrt(R.diagonal())
     if not root.all() or np.linalg.eigvalsh(R / np.outer(root, root))[0] < 1e-13:
-        raise InputError("R must be positive definite, or the best gain is infinite; it is singular")
+        raise InputError(
+            "R must be positive definite, or the best gain is infinite; it is singular"
+        )
     return system, H2Problem(system.A, system.B, B1, Q, R, bool(system.dt))
 
 

@@ -90,7 +90,7 @@ class Model:
 
     def product(self, D: Array) -> Array:
         """Return the Hessian's product with D."""
-        return self.S @ D @ self.L
+        return np.asarray(self.S @ D @ self.L)
 
     def proximal_point(self, groups: Groups, weights: Array, stiffness: float) -> Array:
         """Return the gain that minimises the penalty plus the model, its Hessian times `stiffness`."""

@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
+from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.smooth import SmoothTerm
 from ctrlopt.structured.circulant import Symbol
 from ctrlopt.structured.fourier import Fourier
+from ctrlopt.structured.stabilizing import riccati_gain
 
 
 class Symbols(NamedTuple):
@@ -26,6 +26,38 @@ class Symbols(NamedTuple):
 def adjoint(M: Symbol) -> Symbol:
     """Return the conjugate transpose of each block."""
     return M.conj().swapaxes(-1, -2)
+
+
+def centralized_symbol(ring: Symbols) -> Symbol:
+    """Return the symbol of the best gain with no pattern: a Riccati equation at each wavenumber."""
+    A, B, _, Q, R = ring
+    if B[0].size == 1:
+        a, reach, q = A.real, np.abs(B) ** 2 / R.real, np.maximum(Q.real, 0.0)
+        root = np.sqrt(a * a + reach * q)
+        with np.errstate(all="ignore"):
+            # Each form is free of cancellation on its own side.
+            K = B.conj() / R.real * np.where(a < 0, q / (root - a), (root + a) / reach)
+    else:
+        K = np.array([riccati_gain(*blocks, False) for blocks in zip(A, B, Q, R, strict=True)])
+    if not (stable := _stable(A - B @ K)).all():
+        k = int(stable.argmin())
+        raise InputError(
+            f"at wavenumber {k} there is no stabilizing optimal gain: the ring is not stabilizable "
+            "there, or Q does not weigh a mode on the imaginary axis; in that case add a small "
+            "multiple of I to Q"
+        )
+    if not _Loops(ring, K, A - B @ K).costs.max() > 0:
+        raise InputError(
+            "the centralized cost is zero: Q weighs nothing that the disturbance moves"
+        )
+    return np.asarray(K)
+
+
+def _stable(F: Symbol) -> Any:
+    """Return whether each block is stable by more than its rounding error."""
+    finite: Any = np.isfinite(F).all(axis=(1, 2))
+    poles = F[:, 0] if F.shape[1] == 1 else np.linalg.eigvals(np.where(finite[:, None, None], F, 0))
+    return finite & (poles.real.max(axis=1) < -1e-13 * np.abs(poles).max(axis=1))
 
 
 class _Loops:
@@ -49,7 +81,7 @@ class _Loops:
         return np.asarray(self._inverse @ C.reshape(*C.shape[:-2], -1, 1)).reshape(C.shape)
 
     def gradients(self) -> Symbol:
-        return 2 * self.E @ self.L
+        return np.asarray(2 * self.E @ self.L)
 
     def hessians(self, T: Fourier) -> Array:
         units: Symbol = np.eye(T.width) if T.even else np.kron([[1], [1j]], np.eye(T.width))
@@ -83,8 +115,8 @@ class _ScalarLoops:
 class RingCost(SmoothTerm):
     """The cost as a function of the coordinates x of `Fourier`. It is inf unless the loop is stable.
 
-    With one state at each node it is convex. Otherwise it need not be, and `hessian` turns negative
-    curvature positive.
+    With one state at each node it is convex. Otherwise it need not be, and `hessian` is
+    convexified.
 
     Attributes
     ----------
@@ -101,14 +133,12 @@ class RingCost(SmoothTerm):
         key, loops = x.tobytes(), self._last[1]
         if key != self._last[0]:
             ring, loops = self.ring, None
-            K = self.T.symbol(x).reshape(adjoint(ring.B).shape)
+            K = self.T.symbol(x).reshape(ring.B.swapaxes(1, 2).shape)
             if self._scalar:
                 F = ring.A - ring.B * K
                 loops = _ScalarLoops(ring, K, F) if F.real.max() < 0 else None
-            elif np.isfinite(F := ring.A - ring.B @ K).all():
-                poles = np.linalg.eigvals(F)
-                if (poles.real.max(axis=1) < -1e-13 * np.abs(poles).max(axis=1)).all():
-                    loops = _Loops(ring, K, F)
+            elif _stable(F := ring.A - ring.B @ K).all():
+                loops = _Loops(ring, K, F)
             self._last = key, loops
         return loops  # type: ignore[no-any-return]
 
@@ -122,28 +152,29 @@ class RingCost(SmoothTerm):
         return self.T.n * self.T.coordinates(loops.gradients())
 
     def blocks(self, x: Array) -> Array:
-        """Return the Hessian's block for each wavenumber, padded where x has no entries."""
+        """Return the Hessian's block for each wavenumber."""
         T, loops = self.T, self._loops(x)
         if loops is None:
             raise np.linalg.LinAlgError("the closed loop is not stable")
         H = T.n * loops.hessians(T)
         if not T.even:
-            real = T.exists[:, :, None] & T.exists[:, None, :]
-            H = np.where(real, H, H[:, :1, :1] * np.eye(H.shape[1]))
+            H = np.where(T.pairs, H, H[:, :1, :1] * np.eye(H.shape[1]))
+        return H
+
+    def convexified(self, H: Array) -> Array:
+        """Return the blocks with negative curvature turned positive; H itself if it has none."""
         if self._scalar:
             return H
         # Eigenvalues are taken with a unit diagonal, so that the states' units do not matter.
         root = np.sqrt(np.abs(np.einsum("kii->ki", H)) + 1e-300)
         scale = root[:, :, None] * root[:, None, :]
         values, vectors = np.linalg.eigh(H / scale)
+        if values.min() > 0:
+            return H
         return np.asarray(scale * (vectors * np.abs(values)[:, None, :] @ adjoint(vectors)))
 
     def hessian(self, x: Array) -> Matrix:
-        return BlockDiagonal(self.T, self.blocks(x))
+        return self.T.block_diagonal(self.convexified(self.blocks(x)))
 
     def _find_curvature(self) -> tuple[None, None]:
         return None, None
-
-
-class BlockDiagonal(LinearOperator):  # type: ignore[misc]
-    pass

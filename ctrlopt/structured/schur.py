@@ -39,8 +39,8 @@ class Schur:
 
     def cost_to_go(self, C: Array) -> Array:
         """Solve F'X + XF + C = 0, or F'XF − X + C = 0."""
-        return self._solve(C * self._scaling, "N") / self._scaling
+        return np.asarray(self._solve(C * self._scaling, "N") / self._scaling)
 
     def covariance(self, C: Array) -> Array:
         """Solve FX + XF' + C = 0, or FXF' − X + C = 0."""
-        return self._solve(C / self._scaling, "T") * self._scaling
+        return np.asarray(self._solve(C / self._scaling, "T") * self._scaling)

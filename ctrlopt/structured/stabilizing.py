@@ -51,7 +51,9 @@ def centralized(problem: H2Problem) -> ClosedLoop:
             "multiple of I to Q"
         )
     if loop.cost <= 0:
-        raise InputError("the centralized cost is zero: Q weighs nothing that the disturbance moves")
+        raise InputError(
+            "the centralized cost is zero: Q weighs nothing that the disturbance moves"
+        )
     margin = -1e-6 * problem.growth(loop.schur.poles).max()
     return ClosedLoop(replace(problem, margin=margin), loop.K, loop.F, loop.schur)
 

@@ -1,0 +1,144 @@
+"""The second-order primal-dual method on a ring: minimise f(x) + Σ weight·|z| with z = Tx.
+
+The steps are the plain ones, (14) of Dhingra, Khong and Jovanović, shortened to stay stabilizing.
+A discretized PDE has curvatures that span many decades, and there such steps move the edge of the
+support by one node at a time. So they are applied to proximal problems, which add
+½·shift·‖x − centre‖²: each is well conditioned beside the last, and the shift falls to nothing. Where
+the steps cycle or the objective rises, the shift grows instead, so the objective never does.
+
+A weight of inf holds an entry at zero, so with weights of 0 and inf this is polishing.
+"""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.separable import L1Box
+from ctrlopt.problem.status import Status
+from ctrlopt.structured.ring_cost import RingCost
+
+_TOLERANCE, _ACCEPTABLE = 1e-11, 1e-8  # the second if rounding error prevents the first
+_FALL, _STEPS, _STAGES = 100.0, 15, 100
+
+
+class Solution(NamedTuple):
+    """A sparse z, with the cost f of its gain: inf if no stabilizing one was found."""
+
+    z: Array
+    cost: float
+    status: Status
+    iterations: int
+
+
+def composite(f: RingCost, weights: Array) -> Problem:
+    """Return the problem in the form that `solve` takes."""
+    held = weights == np.inf
+    reach = np.where(held, 0.0, np.inf)
+    return Problem(f, L1Box(np.where(held, 0.0, weights), -reach, reach), f.T)
+
+
+class _Descent:
+    def __init__(self, f: RingCost, weights: Array, start: Array) -> None:
+        self.f, self.T, self.weights, self.steps = f, f.T, weights, 0
+        self.prices = np.where(weights < np.inf, weights, 0.0)
+        self.x, self.z = f.T.backward(start), start
+        self.objective = self._objective(start)
+
+    def _objective(self, z: Array) -> float:
+        if z[self.weights == np.inf].any():
+            return np.inf
+        return self.f.value(self.T.backward(z)) + float(self.prices @ np.abs(z))
+
+    def curvatures(self) -> Array:
+        """Return the Hessian's diagonal, with a row for each wavenumber."""
+        return np.asarray(np.abs(np.einsum("kii->ki", self.f.blocks(self.x))))
+
+    def error(self) -> float:
+        """Return the root of the share of the objective that moving one entry of z would gain."""
+        if self.objective == np.inf:
+            return np.inf
+        G, width = self.T.forward(self.f.gradient(self.x)), self.T.width
+        slope = np.where(
+            self.z != 0, np.abs(G + self.prices * np.sign(self.z)), np.abs(G) - self.weights
+        )
+        curvature = self.curvatures().reshape(-1, width).mean(axis=0) + 1e-300
+        return float((slope.reshape(-1, width) / np.sqrt(curvature * self.objective)).max())
+
+    def _step(self, H: Array, active: Any, force: Array, target: Array) -> tuple[Array, Array]:
+        convex = self.f.convexified(H)
+        if convex is not H and self.objective < np.inf:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return self.T.free_step(H, active, force, target)
+        return self.T.reduced_step(convex, active, force, target)
+
+    def stage(self, shift: Array) -> bool:
+        """Move to about the minimiser of a proximal problem, if the steps find it and it is no worse."""
+        f, T, x, z, free = self.f, self.T, self.x, self.z, self.weights == 0
+        signs, matrix = np.sign(z) * (self.weights < np.inf), np.diag(shift)
+        pull = T.flat(np.broadcast_to(shift, T.exists.shape))
+        y = -T.forward(f.gradient(x))
+        for _ in range(_STEPS if self.objective < np.inf else 5 * _STEPS):
+            self.steps += 1
+            active = (signs == 0) & ~free
+            # Solving for the change of y lets each step correct the last one's rounding error.
+            y = np.where(active, y, signs * self.prices)
+            force = pull * (self.x - x) - f.gradient(x) - T.backward(y)
+            dx, dy = self._step(f.blocks(x) + matrix, active, force, -z * active)
+            limit, length = 2 * f.value(x) + self.prices @ np.abs(z), 1.0
+            # A margin keeps the next step from starting at the stability boundary.
+            while not f.value(x + length * dx) < limit:
+                length /= 2
+                if length < 1e-6:
+                    return False
+            x, y = x + length * dx, y + dy
+            z = T.forward(x)
+            before, signs = (
+                signs,
+                np.where(active, np.sign(y) * (np.abs(y) > self.weights), signs * (signs * z > 0)),
+            )
+            if length == 1 and (free | (signs == before)).all():
+                z = np.where(active, 0.0, z)
+                objective = self._objective(z)
+                if objective <= self.objective * (1 + 1e-13) and objective < np.inf:
+                    self.x, self.z, self.objective = T.backward(z), z, objective
+                    return True
+        return False
+
+
+def minimise(f: RingCost, weights: Array, start: Array) -> Solution:
+    """Descend from a stabilizing z, which need not be zero where the weights are inf."""
+    descent = _Descent(f, weights, start)
+    curvatures, width = descent.curvatures(), f.T.width
+    top = np.resize(curvatures.reshape(-1, width).max(axis=0), curvatures.shape[1])
+    top = np.maximum(top, 1e-30 * top.max())
+    flattest = max(float((curvatures / top).min()), 1e-15)
+    level, error, idle = 0.1 if descent.prices.any() else 0.01 * flattest, np.inf, 0
+    for _ in range(_STAGES):
+        try:
+            moved = descent.stage(level * top)
+        except np.linalg.LinAlgError:
+            moved = False
+        if not moved:
+            level, idle = 10 * level, idle + (error <= _ACCEPTABLE)
+        elif level > flattest:
+            level /= _FALL
+        else:
+            previous, error = error, descent.error()
+            level, idle = (
+                max(level / _FALL, 1e-6 * flattest),
+                idle + (previous / 2 < error <= _ACCEPTABLE),
+            )
+        if (
+            error <= _TOLERANCE
+            or idle > 3
+            or level > 1e12
+            or (descent.objective == np.inf and level > 10)
+        ):
+            break
+    error = descent.error()
+    status = Status.SOLVED if error <= _ACCEPTABLE else Status.INACCURATE
+    cost = f.value(descent.x) if descent.objective < np.inf else np.inf
+    return Solution(descent.z, cost, status, descent.steps)
