@@ -9,10 +9,13 @@ from ctrlopt.certificates.tuning import max_step, tune
 from ctrlopt.errors import CtrloptError, InfeasibleError, InputError, SolverWarning
 from ctrlopt.files.certificates import load_certificate
 from ctrlopt.files.design import DesignFile, load_design
+from ctrlopt.files.plant import load_plant
+from ctrlopt.files.saving import save
 from ctrlopt.identification import identify_bounds
 from ctrlopt.mpc.controller import SparseMPC
 from ctrlopt.mpc.plan import Plan
 from ctrlopt.mpc.response import MPCResponse
+from ctrlopt.mpc.study import MonteCarloStudy
 from ctrlopt.mpc.sweep import L1Sweep
 from ctrlopt.problem.constraints import Affine, Nonlinear
 from ctrlopt.problem.coupled import GroupL1, HalfSpace, L2Ball, NuclearNorm
@@ -55,6 +58,7 @@ __all__ = [
     "LinfBall",
     "Logistic",
     "MPCResponse",
+    "MonteCarloStudy",
     "Nonlinear",
     "NuclearNorm",
     "Plan",
@@ -77,11 +81,13 @@ __all__ = [
     "identify_bounds",
     "load_certificate",
     "load_design",
+    "load_plant",
     "max_step",
     "plants",
     "plot_convergence",
     "polish",
     "rate_map",
+    "save",
     "simulate",
     "solve",
     "solve_path",

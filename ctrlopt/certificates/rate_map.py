@@ -1,19 +1,21 @@
 """The certified rate over a grid of parameters."""
 
+import functools
 import itertools
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ctrlopt.algorithms.algorithm import as_algorithm
+from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm
 from ctrlopt.certificates.certify import certify_class
-from ctrlopt.certificates.problem_class import class_for
+from ctrlopt.certificates.problem_class import ProblemClass, class_for
 from ctrlopt.certificates.tuning import Factory, Family
 from ctrlopt.errors import InputError
+from ctrlopt.parallel import run_all
 from ctrlopt.problem.arrays import Array, as_array
 from ctrlopt.problem.problem import Problem
-from ctrlopt.progress import progress
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +58,7 @@ def rate_map(
     L: float | None = None,
     T: Any = None,
     multipliers: str = "auto",
+    executor: Executor | None = None,
     **parameters: Any,
 ) -> RateMap:
     """Certify an algorithm at every point of a grid.
@@ -64,6 +67,8 @@ def rate_map(
     ----------
     algorithm, problem, m, L, T, multipliers
         As for `tune`.
+    executor : concurrent.futures.Executor, optional
+        Where to certify. The default is in this process, with the same results.
     **parameters
         One or two are increasing lists of values, and the others numbers.
     """
@@ -81,11 +86,12 @@ def rate_map(
         raise InputError(f"give {', '.join(family.axes)} a value or a list of values")
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     algorithms = [as_algorithm(algorithm(**family.fixed | point)) for point in points]
-    found = [
-        certify_class(a, family.problems, multipliers, tighten=False)
-        for a in progress(algorithms, "certifying")
-    ]
-    shape = [len(values) for values in axes.values()]
-    rates = np.reshape([certificate.rate or np.nan for certificate in found], shape)
-    bounds = np.reshape([certificate.lower_bound for certificate in found], shape)
+    work = functools.partial(_rates, family.problems, multipliers)
+    found = np.transpose(run_all(work, algorithms, executor, "certifying"))
+    rates, bounds = found.reshape(2, *(len(values) for values in axes.values()))
     return RateMap(axes, rates, bounds, algorithms[0].structure.discrete)
+
+
+def _rates(problems: ProblemClass, multipliers: str, algorithm: Algorithm) -> tuple[float, float]:
+    certificate = certify_class(algorithm, problems, multipliers, tighten=False)
+    return certificate.rate or np.nan, certificate.lower_bound

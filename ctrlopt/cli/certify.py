@@ -10,6 +10,8 @@ from ctrlopt.algorithms.catalogue import CATALOGUE
 from ctrlopt.certificates.certificate import show_rate
 from ctrlopt.certificates.certify import MULTIPLIERS
 from ctrlopt.certificates.tuning import tune
+from ctrlopt.cli.printing import add_json_flag, show
+from ctrlopt.output import require_destination
 
 
 def add_commands(commands: Any) -> None:
@@ -37,11 +39,17 @@ def add_commands(commands: Any) -> None:
             metavar="SIGMA",
             help="those of a square T (default: T = I)",
         )
-        parser.add_argument("--multipliers", choices=MULTIPLIERS, default="auto")
+        parser.add_argument(
+            "--multipliers",
+            choices=MULTIPLIERS,
+            default="auto",
+            help="the constraints that describe f and g",
+        )
         parser.add_argument(
             "--save", type=Path, metavar="FILE", help="write the certificate as JSON"
         )
-        parser.set_defaults(run=_run, kind=kind)
+        add_json_flag(parser)
+        parser.set_defaults(run=_run, kind=kind, name=name)
 
 
 def _run(options: argparse.Namespace) -> int:
@@ -50,6 +58,8 @@ def _run(options: argparse.Namespace) -> int:
         "m": options.m,
         "L": options.L,
     }
+    if options.save:
+        require_destination(options.save)
     certificate = tune(
         options.kind, T=options.singular_values, multipliers=options.multipliers, **given
     ).certificate
@@ -65,11 +75,20 @@ def _run(options: argparse.Namespace) -> int:
     rows["slowest instance"] = (
         f"{show_rate(certificate.lower_bound)}, on {_describe(certificate.worst_instance)}"
     )
-    for label, text in rows.items():
-        print(f"{label:<18}{text}")
     if options.save:
         certificate.save(options.save)
-        print(f"{'saved as':<18}{options.save}")
+        rows["saved as"] = str(options.save)
+    figures = "certified", "outcome", "rate", "constant", "lower_bound"
+    report = {
+        "algorithm": options.name,
+        "parameters": {
+            field.name: getattr(certificate.algorithm, field.name)
+            for field in dataclasses.fields(options.kind)
+        },
+        **{name: getattr(certificate, name) for name in figures},
+        "saved": options.save,
+    }
+    show(options, report, [f"{label:<18}{text}" for label, text in rows.items()])
     return 0 if certificate.rate is not None else 1
 
 

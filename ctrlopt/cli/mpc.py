@@ -1,8 +1,6 @@
 """``ctrlopt mpc`` and ``ctrlopt demo``."""
 
 import argparse
-import io
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from ctrlopt import plants
+from ctrlopt.cli.printing import add_output_flags, checked_outputs, complain, show_with_files
 from ctrlopt.errors import InfeasibleError, InputError
+from ctrlopt.files import saving
 from ctrlopt.files.design import DEFAULT_STEPS, DesignFile, load_design
 from ctrlopt.mpc.response import MPCResponse
-from ctrlopt.plots.canvas import check_destination, save_figure
+from ctrlopt.plots.canvas import save_figure
 from ctrlopt.plots.mpc import plot_comparison
 from ctrlopt.problem.status import Status
 
@@ -41,11 +41,7 @@ def add_commands(commands: Any) -> None:
             type=int,
             help=f"steps to simulate (default: the design's, or {DEFAULT_STEPS})",
         )
-        parser.add_argument(
-            "--figure",
-            type=Path,
-            help="where to save the figure (default: NAME.png in this folder)",
-        )
+        add_output_flags(parser, "the closed-loop response")
 
 
 def demo_design() -> DesignFile:
@@ -61,8 +57,7 @@ def _run_file(options: argparse.Namespace) -> int:
 
 
 def _compare(design: DesignFile, stem: str, options: argparse.Namespace) -> int:
-    path = options.figure or Path(f"{stem}.png")
-    check_destination(path)
+    path = checked_outputs(options, stem)
     scenario = design.scenario | ({} if options.steps is None else {"steps": options.steps})
     try:
         sparse = design.controller().simulate(**scenario)
@@ -74,19 +69,29 @@ def _compare(design: DesignFile, stem: str, options: argparse.Namespace) -> int:
     try:
         responses["l1 = 0"] = design.controller(l1=0.0).simulate(**scenario)
     except InfeasibleError as error:
-        print(f"ctrlopt: no comparison with l1 = 0: {error}", file=sys.stderr)
+        complain(f"no comparison with l1 = 0: {error}")
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # the names may not fit the output's encoding
-    print(
-        f"{design.name}: {design.plant.nstates} states, {design.plant.ninputs} inputs, "
-        f"horizon {design.options['horizon']}, {scenario['steps']} steps\n"
-    )
-    print(" " * 14 + "".join(f"{name:>16}" for name in responses))
-    for label, cell in _ROWS.items():
-        print(f"{label:<14}" + "".join(f"{cell(response):>16}" for response in responses.values()))
     save_figure(plot_comparison(design.name, responses), path)
-    print(f"\nfigure saved as {path}")
+    if options.save:
+        saving.save(options.save, sparse)
+
+    plant, runs = design.plant, responses.values()
+    sizes = {"states": plant.nstates, "inputs": plant.ninputs, "dt": plant.dt}
+    sizes |= {"horizon": design.options["horizon"], "steps": scenario["steps"]}
+    report = {"name": design.name, **sizes, **_figures(sparse)}
+    report["without_l1"] = _figures(responses["l1 = 0"]) if len(runs) > 1 else None
+    heading = "{states} states, {inputs} inputs, horizon {horizon}, {steps} steps".format(**sizes)
+    lines = [f"{design.name}: {heading}", "", " " * 14 + "".join(f"{n:>16}" for n in responses)]
+    lines += [
+        f"{label:<14}" + "".join(f"{cell(r):>16}" for r in runs) for label, cell in _ROWS.items()
+    ]
+    show_with_files(options, report, lines, path)
     if sparse.status != Status.SOLVED:
-        print(f"ctrlopt: {sparse.status}: {sparse.message}", file=sys.stderr)
+        complain(f"{sparse.status}: {sparse.message}")
     return int(sparse.status != Status.SOLVED)
+
+
+def _figures(response: MPCResponse) -> dict[str, Any]:
+    names, times = ("status", "cost", "quadratic_cost", "actuator_use"), response.step_times
+    seconds = {"mean_step_time": times.mean(), "worst_step_time": times.max()}
+    return {name: getattr(response, name) for name in names} | seconds

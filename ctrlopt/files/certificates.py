@@ -1,7 +1,6 @@
 """Read saved certificates."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 from ctrlopt.algorithms.algorithm import require_T
@@ -12,7 +11,7 @@ from ctrlopt.certificates.problem_class import ProblemClass
 from ctrlopt.certificates.search import Proof
 from ctrlopt.certificates.worst_case import worst_instance
 from ctrlopt.errors import InputError
-from ctrlopt.files.documents import read_table, require_format
+from ctrlopt.files.documents import as_path, naming, read_table, require_format
 from ctrlopt.problem.arrays import as_array, as_vector
 
 
@@ -23,16 +22,17 @@ def load_certificate(path: str | os.PathLike[str]) -> Certificate:
     ----------
     path : path-like
     """
-    try:
-        table = read_table(Path(path), ".json")
+    with naming(path := as_path(path)):
+        table = read_table(path, ".json")
         if table.get("kind") != storage.KIND:
             raise InputError("it is not a certificate saved by ctrlopt")
-        require_format(table["format"], storage.FORMAT)
-        return _rebuild(table)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (KeyError, IndexError, OverflowError, TypeError, ValueError) as error:
-        raise InputError(f"{path}: the certificate is damaged or incomplete: {error!r}") from None
+        try:
+            require_format(table["format"], storage.FORMAT)
+            return _rebuild(table)
+        except InputError:
+            raise
+        except (KeyError, IndexError, OverflowError, TypeError, ValueError) as error:
+            raise InputError(f"the certificate is damaged or incomplete: {error!r}") from None
 
 
 def _number(table: dict[str, Any], key: str) -> float:

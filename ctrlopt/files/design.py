@@ -11,15 +11,19 @@ import control as ct
 import numpy as np
 
 from ctrlopt.errors import InputError
-from ctrlopt.files.documents import read_table, require_format
+from ctrlopt.files.documents import as_path, naming, read_table, require_format
+from ctrlopt.files.plant import PlantFile, as_sample_time, read_variables
+from ctrlopt.files.variables import from_table
 from ctrlopt.mpc.controller import SparseMPC
-from ctrlopt.problem.arrays import Array, as_array, as_scalar
+from ctrlopt.problem.arrays import as_scalar
+from ctrlopt.problem.systems import copy_plant
 
 FORMAT = 1
 DEFAULT_STEPS = 100
 
-_REQUIRED = ("A", "B", "dt", "Q", "R", "horizon", "x0")
-_PLANT = ("A", "B", "C", "D", "dt", "states", "inputs", "outputs")
+_MATRICES = ("A", "B", "C", "D", "E")
+_LABELS = ("states", "inputs", "outputs")
+_PLANT = (*_MATRICES, *_LABELS, "dt", "sample_time", "plant", "names")
 _CONTROLLER = tuple(inspect.signature(SparseMPC).parameters)[1:]
 _SCENARIO = (
     "x0",
@@ -32,8 +36,10 @@ _SCENARIO = (
     "measurement_noise",
     "seed",
 )
+_FEEDBACK = ("B1", "gammas", "reweight", "blocks")
 _DESCRIPTION = ("format", "name", "source", "licence", "notes", "expected")
-_KEYS = _PLANT + _CONTROLLER + _SCENARIO + _DESCRIPTION
+_KEYS = _PLANT + _CONTROLLER + _SCENARIO + _FEEDBACK + _DESCRIPTION
+_BORROWED = ("Q", "R", "Qf", "R_du", "B1", "x0")  # may name a variable of the plant's file
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +68,12 @@ class DesignFile:
     def __repr__(self) -> str:
         return f"<DesignFile {self.name}: {self.plant.nstates} states, {self.plant.ninputs} inputs>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"plant": copy_plant("plant", self.plant)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, plant=state["plant"].system())
+
 
 def load_design(path: str | os.PathLike[str]) -> DesignFile:
     """Read a TOML or JSON design file. The manual lists its keys.
@@ -70,91 +82,125 @@ def load_design(path: str | os.PathLike[str]) -> DesignFile:
     ----------
     path : path-like
     """
-    path = Path(path)
-    try:
-        table = read_table(path)
-        _check_keys(table)
-        table = {key: value for key, value in table.items() if value is not None}
-        return DesignFile(
-            name=str(table.get("name", path.stem)),
-            plant=_plant(table),
-            options={key: table[key] for key in _CONTROLLER if key in table},
-            scenario={"steps": DEFAULT_STEPS}
-            | {key: table[key] for key in _SCENARIO if key in table},
-        )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    path = as_path(path)
+    with naming(path):
+        table = read_design(path)
+        if missing := [key for key in ("Q", "R", "horizon", "x0") if key not in table]:
+            raise InputError(
+                f"missing {', '.join(missing)}; a design needs a plant, Q, R, horizon and x0"
+            )
+        if not table["plant"].dt:
+            raise InputError(
+                "the plant is continuous, and MPC needs a discrete one; add a sample_time to "
+                "discretize it with"
+            )
+    return DesignFile(
+        name=str(table.get("name", path.stem)),
+        plant=table["plant"],
+        options={key: table[key] for key in _CONTROLLER if key in table},
+        scenario={"steps": DEFAULT_STEPS} | {key: table[key] for key in _SCENARIO if key in table},
+    )
 
 
-def _check_keys(table: dict[str, Any]) -> None:
-    require_format(table.get("format", FORMAT), FORMAT)
-    by_lower = {key.lower(): key for key in _KEYS} | {"n": "horizon", "ts": "dt"}
+def is_design(path: Path) -> bool:
+    """Return whether a file is a design file, and not only a plant."""
+    if path.suffix.lower() not in (".toml", ".json") or path.is_dir():
+        return False
+    keys = {key.lower(): value for key, value in read_table(path).items()}
+    telling = {"format", "horizon", "sample_time", "gammas", "reweight", "blocks"}
+    return isinstance(keys.get("plant"), str) or bool(telling & keys.keys())
+
+
+def read_design(path: Path, changes: dict[str, Any] | None = None) -> dict[str, Any]:
+    """Return a design's keys as the manual spells them, with the plant built under ``"plant"``."""
+    table = _spelled(read_table(path)) | (changes or {})
     for key in table:
-        if key not in _KEYS:
-            close = difflib.get_close_matches(key.lower(), by_lower, n=1)
+        if key.endswith(("_min", "_max")):
+            table[key] = _infinities(table[key])
+    if "plant" in table:
+        plant = _linked_plant(table, path.parent)
+    else:
+        if missing := [key for key in ("A", "B", "dt") if key not in table]:
+            raise InputError(
+                f"missing {', '.join(missing)}; a design needs A, B and dt, or plant = <a file>"
+            )
+        if "names" in table:
+            raise InputError("names picks variables from a plant's file, but there is no key plant")
+        inline = {key: table[key] for key in (*_MATRICES, *_LABELS) if key in table}
+        plant = PlantFile(from_table(inline), {key: key for key in inline}).plant(table["dt"])
+    if "sample_time" in table:
+        plant = discretized(plant, table["sample_time"])
+    return table | {"plant": plant}
+
+
+def discretized(plant: ct.StateSpace, sample_time: Any) -> ct.StateSpace:
+    """Return the plant behind a zero-order hold. One that has this sample time already is kept."""
+    step = as_scalar("sample_time", sample_time, positive=True)
+    if not plant.dt:
+        with np.errstate(all="ignore"):
+            sampled = ct.c2d(plant, step)
+        if not (np.isfinite(sampled.A).all() and np.isfinite(sampled.B).all()):
+            raise InputError(
+                f"the plant overflows within the sample time {step:g}; use a shorter one"
+            )
+        return sampled
+    if plant.dt is True or not np.isclose(plant.dt, step, atol=0):
+        raise InputError(
+            f"the plant is discrete already (dt = {plant.dt}), so it cannot be sampled at {step:g}; "
+            "if its matrices are continuous, give dt = 0 with sample_time"
+        )
+    return plant
+
+
+def _linked_plant(table: dict[str, Any], folder: Path) -> ct.StateSpace:
+    if not isinstance(table["plant"], str):
+        raise InputError('plant must be the path of a file, such as plant = "model.mat"')
+    if inline := [key for key in _MATRICES if key in table]:
+        raise InputError(f"there is both a plant and a matrix {inline[0]}; keep one of them")
+    with naming(path := folder / as_path(table["plant"].replace("\\", "/"))):
+        labels = {key: table[key] for key in _LABELS if key in table}
+        variables = read_variables(path) | from_table({"design": labels})
+        names = table.get("names", {})
+        if isinstance(names, dict):
+            names = names | {key: f"design.{key}" for key in labels}
+        file = PlantFile(variables, names)
+        for key in _BORROWED:
+            if isinstance(table.get(key), str):
+                table[key] = file.borrow(key, table[key])
+        dt = as_sample_time("dt", table["dt"]) if "dt" in table else None
+        # A file that knows its own timebase keeps it, and the design's dt is then the one to run at.
+        if dt and dt is not True and (own := file.timebase()) is not None and own is not True:
+            return discretized(file.plant(), dt)
+        return file.plant(dt)
+
+
+def _spelled(given: dict[str, Any]) -> dict[str, Any]:
+    by_lower = {key.lower(): key for key in _KEYS} | {"ts": "dt", "license": "licence"}
+    lowered = {key.lower(): value for key, value in given.items()}
+    require_format(lowered.get("format", FORMAT), FORMAT)
+    table: dict[str, Any] = {}
+    for written, value in given.items():
+        if (key := by_lower.get(written.strip().lower())) is None:
+            hints = by_lower | {"n": "horizon"}
+            close = difflib.get_close_matches(written.lower(), hints, n=1)
             cure = (
-                f"did you mean {by_lower[close[0]]!r}?"
+                f"did you mean {hints[close[0]]!r}?"
                 if close
                 else f"the keys are {', '.join(_KEYS)}"
             )
-            raise InputError(f"unknown key {key!r}; {cure}")
+            raise InputError(f"unknown key {written!r}; {cure}")
+        if key in table and table[key] != value:
+            raise InputError(f"{key!r} is given twice, once as {written!r}; keep one")
+        table[key] = value
     # In TOML, every key after an [expected] line lands inside that table.
     expected = table.get("expected")
     if isinstance(expected, dict) and (strays := [key for key in expected if key in _KEYS]):
         raise InputError(f"{strays[0]!r} is inside the table 'expected'; move it above that table")
-    if missing := [key for key in _REQUIRED if table.get(key) is None]:
-        raise InputError(f"missing {', '.join(missing)}; a design needs {', '.join(_REQUIRED)}")
+    return {key: value for key, value in table.items() if value is not None}
 
 
-def _plant(table: dict[str, Any]) -> ct.StateSpace:
-    A = np.atleast_2d(as_array("A", table["A"]))
-    if A.ndim != 2 or A.shape[0] != A.shape[1] or A.size == 0:
-        raise InputError(f"A must be a square matrix; got shape {A.shape}")
-    nx = len(A)
-    B = _matrix("B", table["B"], nx, None)
-    C = _matrix("C", table["C"], None, nx) if "C" in table else np.eye(nx)
-    D = _matrix("D", table["D"], len(C), B.shape[1]) if table.get("D", 0) != 0 else 0
-    dt = table["dt"]
-    if dt is not True and as_scalar("dt", dt) == 0:
-        raise InputError(
-            "dt = 0 makes the plant continuous, and MPC needs a discrete one; discretize it with "
-            "control.c2d and give that A, B and sample time"
-        )
-    labels = {
-        key: _labels(key, table[key], size)
-        for key, size in (("states", nx), ("inputs", B.shape[1]), ("outputs", len(C)))
-        if key in table
-    }
-    if "C" not in table:
-        labels.setdefault("outputs", labels.get("states", [f"x[{i}]" for i in range(nx)]))
-    return ct.ss(A, B, C, D, dt if dt is True else as_scalar("dt", dt), **labels)
-
-
-def _matrix(name: str, value: Any, rows: int | None, columns: int | None) -> Array:
-    """Return a matrix of the given sizes. A flat list is a row or a column, as those sizes demand."""
-    array = as_array(name, value)
-    matrix = array
-    if array.ndim < 2:
-        matrix = array.reshape(-1, 1) if array.size == rows else array.reshape(1, -1)
-    fits = matrix.ndim == 2 and matrix.shape == (
-        rows or matrix.shape[0],
-        columns or matrix.shape[1],
-    )
-    if not fits or matrix.size == 0:
-        wanted = f"({rows or 'outputs'}, {columns or 'inputs'})"
-        raise InputError(f"{name} must have shape {wanted}, written row by row; got {array.shape}")
-    return matrix
-
-
-def _labels(key: str, value: Any, size: int) -> list[str]:
-    names = value if isinstance(value, list) else []
-    if (
-        not all(isinstance(name, str) and name for name in names)
-        or not len(set(names)) == len(names) == size
-    ):
-        raise InputError(f"{key} must list {size} different names; got {value!r}")
-    if dotted := [name for name in names if "." in name]:
-        raise InputError(
-            f"python-control allows no '.' in a signal's name; rename {dotted[0]!r} in {key}"
-        )
-    return names
+def _infinities(value: Any, depth: int = 0) -> Any:
+    if isinstance(value, list) and depth < 3:
+        return [_infinities(entry, depth + 1) for entry in value]
+    word = value.strip().lower() if isinstance(value, str) else ""
+    return float(word) if word.removeprefix("-").removeprefix("+") in ("inf", "infinity") else value

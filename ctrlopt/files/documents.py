@@ -1,8 +1,11 @@
-"""Read a TOML or JSON file into a table, whatever editor saved it."""
+"""Read a file as bytes, as text or as a table, whatever editor saved it."""
 
 import codecs
+import contextlib
 import json
+import os
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,21 +23,50 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """Return a file's text with Unix line ends, decoded as its first bytes say."""
+def as_path(path: Any) -> Path:
+    """Return the path that a caller passed."""
+    if not isinstance(path, str | os.PathLike) or "\0" in (name := os.fsdecode(path)) or not name:
+        raise InputError(f"path must be the name of a file; got {path!r}")
+    return Path(os.path.expanduser(name))
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put a file's name before the errors that are found in it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror or error}") from None
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content, unless it is too large."""
     try:
         with path.open("rb") as file:
             data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
         if max(len(data), path.stat().st_size) > MAX_BYTES:
-            raise InputError(f"the file is larger than the limit of {MAX_BYTES // 2**20} MiB")
+            raise InputError(f"the file is larger than the size limit of {MAX_BYTES // 2**20} MiB")
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror or error}") from None
+    return data
+
+
+def read_text(path: Path, *, legacy: bool = False) -> str:
+    """Return a file's text with Unix line ends, decoded as its first bytes say.
+
+    With `legacy`, a code page is accepted too, and only its ASCII characters can be relied on.
+    """
+    data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:2].count(0) == 1:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
+        if legacy and encoding == "utf-8-sig":
+            return data.decode("latin-1").replace("\r\n", "\n").replace("\r", "\n")
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"line {line} is not Unicode text; save the file as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")

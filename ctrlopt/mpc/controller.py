@@ -1,6 +1,7 @@
 """The sparse MPC controller."""
 
 import inspect
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from ctrlopt.mpc.response import MPCResponse
 from ctrlopt.mpc.runner import Runner
 from ctrlopt.mpc.selection import Selection, select, without
 from ctrlopt.mpc.simulation import make_scenario, run
+from ctrlopt.mpc.study import MonteCarloStudy, monte_carlo
 from ctrlopt.mpc.sweep import L1Sweep, sweep_l1
 from ctrlopt.mpc.threshold import l1_max
 from ctrlopt.problem.arrays import Array, as_signal, as_vector
@@ -271,7 +273,13 @@ class SparseMPC:
         return response
 
     def sweep_l1(
-        self, x0: ArrayLike, steps: int, weights: ArrayLike | None = None, **scenario: Any
+        self,
+        x0: ArrayLike,
+        steps: int,
+        weights: ArrayLike | None = None,
+        *,
+        executor: Executor | None = None,
+        **scenario: Any,
     ) -> L1Sweep:
         """Simulate one scenario for several ℓ1 weights, to weigh cost against actuator use.
 
@@ -282,15 +290,67 @@ class SparseMPC:
         weights : array_like, optional
             The weights to try; by default zero and twelve more up to ``l1_max(x0)``. Where `l1`
             differs between inputs, its proportions are kept and its largest entry is the weight.
+        executor : concurrent.futures.Executor, optional
+            Where to simulate. The default is in this process, with the same results.
         """
-        if unknown := scenario.keys() - inspect.signature(self.simulate).parameters.keys():
-            raise InputError(
-                f"sweep_l1 takes the keywords of simulate, and {unknown.pop()!r} is not one"
-            )
-        sweep = sweep_l1(self._design, make_scenario(self._design, x0, steps, **scenario), weights)
+        self._check_keywords("sweep_l1", scenario)
+        drawn = make_scenario(self._design, x0, steps, **scenario)
+        sweep = sweep_l1(self._design, drawn, weights, executor)
         for weight, status in zip(sweep.weights, sweep.statuses, strict=True):
             warn_status(status, f"in the run with l1 = {weight:g}; simulate it to see the cause")
         return sweep
+
+    def monte_carlo(
+        self,
+        x0: Any,
+        steps: int,
+        runs: int | None = None,
+        *,
+        x0_spread: ArrayLike = 0.0,
+        plant_spread: float = 0.0,
+        executor: Executor | None = None,
+        **scenario: Any,
+    ) -> MonteCarloStudy:
+        """Simulate many runs, with random initial states, noise and plants.
+
+        An infeasible step is counted, and takes the input of this controller with soft bounds. A
+        run that fails is recorded, and the others go on.
+
+        Parameters
+        ----------
+        x0 : array_like or callable
+            One state, an ``(nx, runs)`` array, or a function of a `numpy.random.Generator`.
+        steps : int
+        runs : int, optional
+            By default as many as `x0` or `plant` lists, or else 100.
+        x0_spread : array_like
+            The standard deviation of Gaussian noise that is added to x0.
+        plant_spread : float
+            The relative standard deviation of each entry of the true plant's A − I and B.
+        executor : concurrent.futures.Executor, optional
+            Where to simulate. The default is in this process, with the same results.
+        **scenario
+            As for `simulate`, with `noise` and `seed`. `plant` may also be a list with one system
+            for each run, or a function of a generator.
+        """
+        self._check_keywords("monte_carlo", scenario)
+        study = monte_carlo(
+            self._design, x0, steps, runs, x0_spread, plant_spread, executor, scenario
+        )
+        if unsolved := [i for i, status in enumerate(study.statuses) if status != Status.SOLVED]:
+            first = next(iter(study.failures), unsolved[0])
+            cause = study.failures.get(first) or getattr(study.responses[first], "message", "")
+            warn_status(
+                study.statuses[first],
+                f"{len(unsolved)} of {len(study)} runs had trouble; in run {first}, {cause}",
+            )
+        return study
+
+    def _check_keywords(self, caller: str, scenario: dict[str, Any]) -> None:
+        if unknown := scenario.keys() - inspect.signature(self.simulate).parameters.keys():
+            raise InputError(
+                f"{caller} takes the keywords of simulate, and {unknown.pop()!r} is not one"
+            )
 
     def iosystem(
         self, *, references: bool = False, name: str | None = None

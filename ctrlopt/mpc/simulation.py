@@ -1,7 +1,7 @@
 """Closed-loop simulation."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control as ct
@@ -9,7 +9,6 @@ import numpy as np
 
 from ctrlopt.errors import InfeasibleError, InputError
 from ctrlopt.mpc.design import Design, discrete_plant
-from ctrlopt.mpc.plan import Plan
 from ctrlopt.mpc.response import MPCResponse
 from ctrlopt.mpc.runner import Runner, as_input, preview
 from ctrlopt.problem.arrays import Array, as_count, as_vector
@@ -98,28 +97,56 @@ def _true_plant(plant: Any, model: Plant) -> Plant | ct.NonlinearIOSystem:
     return plant
 
 
-def run(design: Design, scenario: Scenario) -> MPCResponse:
-    """Simulate a scenario with a new controller, without a warning."""
+def violations(design: Design, x: Array) -> tuple[Array, Array]:
+    """Return states and outputs side by side, with time first, and how far each is past its bounds."""
+    signals = np.hstack([x, x @ design.plant.C.T])
+    lower, upper = (np.r_[design.bounds["x"][i][0], design.bounds["y"][i][0]] for i in range(2))
+    return signals, np.abs(signals - np.clip(signals, lower, upper))
+
+
+def _softened(design: Design, x: Array) -> Design:
+    """Return the design with soft bounds, at a price well above the slope of its cost near x."""
+    limits = np.abs(
+        np.concatenate([x, *(b.ravel() for b in design.bounds["x"] + design.bounds["y"])])
+    )
+    weight = max(design.Q.max(), design.Qf.max()) * limits[limits < np.inf].max() + design.l1.max()
+    return replace(design, soft=100 * design.horizon * weight or 1.0)
+
+
+def run(design: Design, scenario: Scenario, *, persist: bool = False) -> MPCResponse:
+    """Simulate a scenario with a new controller, without a warning.
+
+    With `persist`, an infeasible step takes the input of the same controller with soft bounds or, if
+    that has none either, the previous input.
+    """
     runner, plant, dt = Runner(design), scenario.plant, float(design.plant.dt)
     runner.last_input[...] = scenario.u_prev
     record = _Record(design, scenario)
-    x = scenario.x0
+    x, u = scenario.x0, scenario.u_prev
+    spare: Runner | None = None
     for k in progress(range(scenario.steps + 1), "simulating"):
         x_ref, u_ref, disturbance = scenario.signals(k, design.horizon)
         seen = x + scenario.measurement_noise[k]
         start = time.perf_counter()
         try:
-            u, unsolved = runner.conclude(runner.attempt(seen, x_ref, u_ref, None, disturbance))
+            u, plan = runner.conclude(runner.attempt(seen, x_ref, u_ref, None, disturbance))
+            elapsed = time.perf_counter() - start
+            status, message = (plan.status, plan.message) if plan else (Status.SOLVED, "")
         except InfeasibleError as cause:
-            error = InfeasibleError(f"at sample {k} of the simulation, the problem is {cause}")
-            error.response = record.response(Status.INFEASIBLE, str(error)) if k else None
-            raise error from None
-        elapsed = time.perf_counter() - start
+            elapsed, status, message = time.perf_counter() - start, Status.INFEASIBLE, str(cause)
+            if not persist:
+                error = InfeasibleError(f"at sample {k} of the simulation, the problem is {cause}")
+                error.response = record.response(status, str(error)) if k else None
+                raise error from None
+            spare = spare or Runner(_softened(design, seen))
+            plan = spare.solve(seen, x_ref, u_ref, u, disturbance)
+            u = u if plan.status == Status.INFEASIBLE else plan.inputs[:, 0].copy()
+            runner.last_input[...] = u = np.clip(u, *(side[0] for side in design.bounds["u"]))
         if isinstance(plant, Plant):
             following, y = plant.A @ x + plant.B @ u, plant.C @ x + plant.D @ u
         else:
             following, y = (np.ravel(f(k * dt, x, u)) for f in (plant.dynamics, plant.output))
-        record.add(x, u, y, elapsed, unsolved)
+        record.add(x, u, y, elapsed, status, message)
         x = following + scenario.disturbance[k] + scenario.noise[k]
         if k < scenario.steps and not np.abs(x).max() < _DIVERGED:
             message = f"the state passed {_DIVERGED:g} after sample {k}, where the response ends"
@@ -134,12 +161,15 @@ class _Record:
         self.design, self.scenario = design, scenario
         self.samples: list[tuple[Array, Array, Array, float]] = []
         self.statuses: list[Status] = []
-        self.first_unsolved: Plan | None = None
+        self.first_unsolved: tuple[Status, str] | None = None
 
-    def add(self, x: Array, u: Array, y: Array, elapsed: float, unsolved: Plan | None) -> None:
+    def add(
+        self, x: Array, u: Array, y: Array, elapsed: float, status: Status, message: str
+    ) -> None:
         self.samples.append((x, u, y, elapsed))
-        self.statuses.append(unsolved.status if unsolved else Status.SOLVED)
-        self.first_unsolved = self.first_unsolved or unsolved
+        self.statuses.append(status)
+        if status != Status.SOLVED and self.first_unsolved is None:
+            self.first_unsolved = status, message
 
     def response(self, status: Status = Status.SOLVED, message: str = "") -> MPCResponse:
         design, scenario, count = self.design, self.scenario, len(self.samples)
@@ -156,10 +186,10 @@ class _Record:
             input_labels=design.plant.input_labels,
             success=status == Status.SOLVED,
         )
-        if status == Status.SOLVED and (plan := self.first_unsolved):
+        if status == Status.SOLVED and self.first_unsolved:
             unsolved = count - self.statuses.count(Status.SOLVED)
-            status = plan.status
-            message = f"{unsolved} of {count} steps were not solved; the first: {plan.message}"
+            status, first = self.first_unsolved
+            message = f"{unsolved} of {count} steps were not solved; the first: {first}"
         applied = min(count, scenario.steps)
         response.quadratic_cost, response.cost = self._costs(x, u[:applied])
         response.in_use = (u != scenario.u_ref[:count]).T
@@ -177,7 +207,5 @@ class _Record:
         quadratic = sum(((signal @ W[0]) * signal).sum() for signal, W in pairs)
         cost = quadratic + (np.abs(v) @ design.l1[0] + np.abs(du) @ design.l1_du[0]).sum()
         if design.soft < np.inf:
-            for name, signal in (("x", x[1:]), ("y", x[1:] @ design.plant.C.T)):
-                lower, upper = design.bounds[name]
-                cost += design.soft * np.abs(signal - np.clip(signal, lower[0], upper[0])).sum()
+            cost += design.soft * violations(design, x[1:])[1].sum()
         return float(quadratic), float(cost)

@@ -1,5 +1,6 @@
 """The trade-off between cost and actuator use, over the ℓ1 weight."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,9 +11,9 @@ from ctrlopt.mpc.design import Design
 from ctrlopt.mpc.response import MPCResponse
 from ctrlopt.mpc.simulation import Scenario, run
 from ctrlopt.mpc.threshold import l1_max
+from ctrlopt.parallel import run_all
 from ctrlopt.problem.arrays import Array, as_array
 from ctrlopt.problem.status import Status
-from ctrlopt.progress import progress
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +48,7 @@ class L1Sweep:
         return plot_sweep(self.weights, self.actuator_use, self.quadratic_cost, ax)
 
 
-def sweep_l1(design: Design, scenario: Scenario, weights: Any) -> L1Sweep:
+def sweep_l1(design: Design, scenario: Scenario, weights: Any, executor: Any) -> L1Sweep:
     """Run a scenario for each weight, without a warning."""
     if weights is None:
         weights = _default_weights(design, scenario)
@@ -55,10 +56,9 @@ def sweep_l1(design: Design, scenario: Scenario, weights: Any) -> L1Sweep:
     if weights.ndim != 1 or weights.size == 0 or weights.min() < 0:
         raise InputError(f"weights must be a list of numbers, zero or more; got {weights.tolist()}")
     shape = design.l1 / design.l1.max() if design.l1.any() else np.ones_like(design.l1)
-    responses = tuple(
-        _run_or_stop(replace(design, l1=weight * shape), scenario)
-        for weight in progress(weights, "sweeping l1")
-    )
+    designs = [replace(design, l1=weight * shape) for weight in weights]
+    work = functools.partial(_run_or_stop, scenario=scenario)
+    responses = tuple(run_all(work, designs, executor, "sweeping l1"))
     figures = np.full((2, len(weights)), np.nan)
     for i, response in enumerate(responses):
         if response is not None and len(response.time) > scenario.steps:

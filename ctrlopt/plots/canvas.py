@@ -10,7 +10,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from ctrlopt.errors import InputError
-from ctrlopt.output import write_whole
+from ctrlopt.output import require_destination, write_whole
 
 
 def plain(text: str) -> str:
@@ -23,11 +23,13 @@ def single_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def stacked_axes(ax: Any, heights: list[float], size: tuple[float, float]) -> Any:
+def stacked_axes(
+    ax: Any, heights: list[float], size: tuple[float, float], shared: bool = True
+) -> Any:
     """Return a column of axes: those given, or new ones in a new figure or in the place of `ax`."""
     if ax is None:
         figure = plt.figure(figsize=size, layout="constrained")
-        return figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        return figure.subplots(len(heights), sharex=shared, height_ratios=heights)
     axes = np.ravel(ax)
     if len(axes) == len(heights):
         return axes
@@ -35,7 +37,7 @@ def stacked_axes(ax: Any, heights: list[float], size: tuple[float, float]) -> An
         raise InputError(f"ax must be {len(heights)} axes or one subplot; got {len(axes)}")
     grid = axes[0].get_subplotspec().subgridspec(len(heights), 1, height_ratios=heights)
     axes[0].set_axis_off()
-    return grid.subplots(sharex=True)
+    return grid.subplots(sharex=shared)
 
 
 def offscreen_figure(size: tuple[float, float]) -> Figure:
@@ -45,10 +47,8 @@ def offscreen_figure(size: tuple[float, float]) -> Figure:
 
 def check_destination(path: Path) -> None:
     """Refuse, before any work is done, a path that a figure cannot be saved to."""
-    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(f"cannot save a figure as {path}; end the name in .png, .pdf or .svg")
-    if not path.parent.is_dir():
-        raise InputError(f"cannot save {path}: the folder {path.parent} does not exist")
+    kinds = FigureCanvasBase.get_supported_filetypes().keys() - {"pgf"}  # that one needs TeX
+    require_destination(path, kinds, ".png, .pdf or .svg")
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from numpy.typing import NDArray
 
 from ctrlopt.plots.canvas import offscreen_figure, plain, single_axes, stacked_axes
@@ -120,6 +120,41 @@ def plot_sweep(weights: Array, use: Array, cost: Array, ax: Any = None) -> Any:
             )
             last = place
     return ax
+
+
+def plot_study(
+    use: Array, cost: Array, violation: Array, infeasible: Array, times: Array, ax: Any = None
+) -> Any:
+    """Draw a point for each run, and histograms of the worst violations and of the step times."""
+    axes = points, bounds, clock = stacked_axes(ax, [1.5, 1, 1], (6.4, 7.5), shared=False)
+    for chosen, marker, color, label in (
+        (infeasible == 0, "o", "C0", "every step feasible"),
+        (infeasible > 0, "x", "C3", "with infeasible steps"),
+    ):
+        if chosen.any():
+            name = f"{label} ({chosen.sum()})"
+            points.plot(use[chosen], cost[chosen], marker, color=color, ms=4, alpha=0.7, label=name)
+    done = np.isfinite(cost)
+    failed = "" if done.all() else f", of which {(~done).sum()} failed"
+    points.set(xlabel="actuator use", ylabel="cost", title=f"{len(cost)} runs{failed}")
+    points.xaxis.set_major_formatter(PercentFormatter(1.0))
+    if done.any():
+        points.legend()
+        points.set_yscale("log" if cost[done].max() > 50 * cost[done].min() > 0 else "linear")
+    passed = violation[violation > 0]
+    bounds.set(xlabel="worst violation of a bound", ylabel="runs")
+    bounds.set_title(f"{len(passed)} runs passed a bound", fontsize="medium", loc="left")
+    if passed.size:
+        bounds.hist(passed, np.linspace(0, passed.max(), 26), color="C3")
+        bounds.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    else:
+        bounds.set(xticks=[], yticks=[])
+    clock.set(xlabel="step time, µs", ylabel="steps")
+    if (micro := 1e6 * times[times > 0]).size:
+        clock.hist(micro, np.geomspace(0.9 * micro.min(), 1.1 * micro.max(), 41), log=True)
+        clock.set_xscale("log")
+    points.grid(alpha=0.3)
+    return axes
 
 
 def plot_selection(labels: Sequence[str], norms: Array, ax: Any = None) -> Any:

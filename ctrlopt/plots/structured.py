@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ctrlopt.plots.canvas import single_axes
+from ctrlopt.plots.canvas import offscreen_figure, plain, single_axes
 from ctrlopt.problem.arrays import Array
 
 
-def plot_pattern(gain: Array, title: str, ax: Any) -> Any:
+def plot_pattern(gain: Array, inputs: list[str], states: list[str], title: str, ax: Any) -> Any:
     """Draw the size of each entry, with zeros left white."""
     ax, sizes = single_axes(ax), np.ma.masked_equal(np.abs(gain), 0.0)
     top = sizes.max() if gain.any() else 1.0
@@ -20,8 +21,11 @@ def plot_pattern(gain: Array, title: str, ax: Any) -> Any:
     )
     ax.figure.colorbar(image, ax=ax, label="|K|")
     ax.set(xlabel="state", ylabel="input", title=title)
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for axis, names, turn in (ax.xaxis, states, 90), (ax.yaxis, inputs, 0):
+        if len(names) <= 16:
+            axis.set_ticks(range(len(names)), [plain(name) for name in names], rotation=turn)
+        else:
+            axis.set_major_locator(MaxNLocator(integer=True))
     return ax
 
 
@@ -56,6 +60,16 @@ def plot_sparsity(gammas: Array, shares: Array, ax: Any) -> Any:
     ax.set(xlabel="γ", ylabel="nonzero entries, %", ylim=(0, None))
     ax.grid(alpha=0.3)
     return ax
+
+
+def plot_summary(title: str, path: Any, design: Any) -> Figure:
+    """Draw a path's trade-off beside one design's pattern."""
+    figure = offscreen_figure((11, 4.6))
+    left, right = figure.subplots(1, 2)
+    path.plot(left).plot(design.nnz, 100 * design.loss, "*", color="C3", ms=12)
+    design.plot(right)
+    figure.suptitle(plain(title))
+    return figure
 
 
 def plot_losses(curves: dict[str, list[tuple[int, float]]], ax: Any) -> Any:

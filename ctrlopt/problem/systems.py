@@ -34,6 +34,11 @@ class Plant:
     def noutputs(self) -> int:
         return len(self.C)
 
+    def system(self) -> ct.StateSpace:
+        """Undo `copy_plant`."""
+        labels = {"states": self.state_labels, "inputs": self.input_labels}
+        return ct.ss(self.A, self.B, self.C, self.D, self.dt, outputs=self.output_labels, **labels)
+
 
 def copy_plant(name: str, plant: Any, kind: str = "") -> Plant:
     """Return a private copy of a state-space plant, with its labels."""

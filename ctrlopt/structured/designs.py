@@ -30,6 +30,7 @@ class Interconnection(NamedTuple):
     R: Array
     dt: float = 0.0
     states: list[str] | None = None
+    inputs: list[str] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +79,13 @@ class FeedbackDesign:
         """K in full, also for a ring."""
         return expand(self.gain) if self._on_ring else self.gain.copy()
 
+    def _labels(self) -> tuple[list[str], list[str]]:
+        """Return the names of K's rows and of its columns."""
+        if not self._on_ring:
+            return list(self._plant.inputs), list(self._plant.states)
+        n, inputs, states = (*self.gain.shape, 1, 1)[:3]
+        return [f"u[{i}]" for i in range(n * inputs)], [f"x[{i}]" for i in range(n * states)]
+
     def closed_loop(self) -> ct.StateSpace:
         """Return the system from the disturbance d to z = (Q^½ x, R^½ u), whose H2 norm is √cost."""
         plant, K = self._plant._interconnection() if self._on_ring else self._plant, self.matrix
@@ -107,7 +115,7 @@ class FeedbackDesign:
         title = f"{self.nnz} of {self.gain.size} nonzero, {100 * self.loss:.3g} % loss"
         if self._on_ring:
             return plot_profile(self.gain, self.raw_gain, title, ax)
-        return plot_pattern(self.gain, title, ax)
+        return plot_pattern(self.gain, *self._labels(), title, ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

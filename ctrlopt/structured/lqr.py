@@ -186,6 +186,13 @@ def _design(
         centralized_cost=central.cost,
         status=worse(raw.status, polished.status),
         _plant=Interconnection(
-            problem.A, problem.B, problem.B1, problem.Q, problem.R, system.dt, system.state_labels
+            problem.A,
+            problem.B,
+            problem.B1,
+            problem.Q,
+            problem.R,
+            system.dt,
+            system.state_labels,
+            system.input_labels,
         ),
     )

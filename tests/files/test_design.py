@@ -65,7 +65,7 @@ def test_any_unicode_and_line_end(tmp_path, encoding, newline):
         ("a.toml", TOML + "umax = 1", "unknown key 'umax'; did you mean 'u_max'"),
         ("a.toml", TOML + "zzzzzz = 1", "the keys are"),
         ("a.toml", TOML.replace("dt = 0.1", ""), "missing dt"),
-        ("a.toml", TOML.replace("dt = 0.1", "dt = 0"), "continuous.*c2d"),
+        ("a.toml", TOML.replace("dt = 0.1", "dt = 0"), "continuous.*sample_time"),
         ("a.toml", TOML.replace("[0.005], ", ""), r"B must have shape \(2, inputs\)"),
         ("a.toml", TOML.replace("[0, 1]]", "[0]]"), "A must hold real numbers, in rows of equal"),
         ("a.toml", TOML + "x_max = [null, 1]", "TOML has no null"),
@@ -88,5 +88,5 @@ def test_a_bad_file_names_the_cause(tmp_path, name, content, message):
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "a.json").open("wb") as file:
         file.truncate(2**30)
-    with pytest.raises(co.InputError, match="limit of 256 MiB"):
+    with pytest.raises(co.InputError, match="size limit of 256 MiB"):
         co.load_design(tmp_path / "a.json")

@@ -1,0 +1,192 @@
+"""Read MATLAB files of versions 4 to 7, with SciPy.
+
+SciPy trusts a version 5 file's tags, and a damaged one can end the process. So the tags are walked
+here first, which also gives each variable's shape before anything is allocated for it.
+"""
+
+import functools
+import io
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from ctrlopt.errors import InputError
+from ctrlopt.files.documents import read_bytes
+from ctrlopt.files.hdf5 import read_hdf5
+from ctrlopt.files.variables import (
+    MAX_VARIABLE_BYTES,
+    Variable,
+    Variables,
+    held,
+    matlab_object,
+    unreadable,
+)
+
+_HEADER = 128
+_MATRIX, _COMPRESSED, _DATA = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # of tags
+_CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _NUMBERS, _OPAQUE = 1, 2, 3, 4, 5, range(6, 16), 17
+_ROW = (1,)  # scipy.io.savemat writes a flat vector as a row
+
+
+def read_matlab(path: Path) -> Variables:
+    """Return the variables of a ``.mat`` file of any version."""
+    data = read_bytes(path)
+    if data[512:516] == b"\x89HDF":
+        return read_hdf5(data)
+    if 0 in data[:4]:
+        return {name: held(_plain(value), _ROW) for name, value in _load(data).items()}
+    if data[124:_HEADER] not in (b"\x00\x01IM", b"\x01\x00MI"):
+        hint = "; in Octave, save it with -v7" if data[:1] == b"#" or data[:4] == b"\x89HDF" else ""
+        raise InputError(f"it is not a MATLAB file, or it is cut short{hint}")
+    order = "<" if data[126:_HEADER] == b"IM" else ">"
+    variables: Variables = {}
+    for kind, body in _elements(memoryview(data)[_HEADER:], order, padded=False):
+        variables |= _Stored(data[:_HEADER], order, kind, body).variables()
+    return variables
+
+
+def _damaged(cause: object) -> InputError:
+    return InputError(f"the file is damaged or cut short: {cause}")
+
+
+def _load(data: bytes) -> dict[str, Any]:
+    try:
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            table = scipy.io.loadmat(io.BytesIO(data), spmatrix=False)
+    except Exception as error:  # SciPy raises a dozen kinds
+        raise _damaged(str(error).partition(";")[0]) from None
+    return {name: value for name, value in table.items() if not name.startswith("__")}
+
+
+def _plain(value: Any) -> Any:
+    """Return text as a list of strings, whether it is a character array or a cell array."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "UO":
+        cells = [np.asarray(cell) for cell in value.flat]
+        if all(cell.dtype.kind == "U" or not cell.size for cell in cells):
+            return ["".join(cell.flat).rstrip() for cell in cells]
+    return value
+
+
+def _elements(
+    data: memoryview, order: str, *, padded: bool = True
+) -> Iterator[tuple[int, memoryview]]:
+    """Yield the type and the content of each element."""
+    at = 0
+    while at < len(data):
+        if len(data) - at < 8:
+            raise _damaged("it ends inside a tag")
+        kind, size = struct.unpack_from(order + "II", data, at)
+        start, kind, size = (
+            (at + 4, kind & 0xFFFF, kind >> 16) if kind >> 16 else (at + 8, kind, size)
+        )
+        if start + size > len(data) or (start == at + 4 and (size > 4 or kind not in _DATA)):
+            raise _damaged("an element is longer than the rest of the file")
+        yield kind, data[start : start + size]
+        at = start + size + (-(start + size - at) % 8 if padded else 0)
+
+
+def _array_header(parts: Iterator[tuple[int, memoryview]], order: str) -> tuple[int, Any, str]:
+    """Return an array's flags, shape and name. An object's class takes the place of its shape."""
+    try:
+        (kind, word), (_, second), (_, third) = next(parts), next(parts), next(parts)
+        flags = struct.unpack(order + "II", word)[0]
+        if flags & 0xFF == _OPAQUE:
+            return flags, bytes(next(parts)[1]).decode("latin-1"), bytes(second).decode("latin-1")
+        shape = struct.unpack(f"{order}{len(second) // 4}i", second)
+    except (StopIteration, struct.error):
+        raise _damaged("an array has no header") from None
+    if kind != 6 or len(shape) < 2 or min(shape) < 0:
+        raise _damaged("an array has an impossible header")
+    return flags, shape, bytes(third).decode("latin-1")
+
+
+def _check(body: memoryview, order: str, depth: int = 0) -> None:
+    """Check that an array holds the elements that its header promises."""
+    if not len(body):
+        return
+    parts = _elements(body, order)
+    flags, shape, _ = _array_header(parts, order)
+    rest, kind, imaginary = list(parts), flags & 0xFF, bool(flags & 0x800)
+    count = 1 if kind == _OPAQUE else int(np.prod(shape, dtype=float))
+    if kind in (_STRUCT, _OBJECT):
+        plain = 2 + (kind == _OBJECT)
+        if len(rest) < plain or len(length := rest[plain - 2][1]) != 4:
+            raise _damaged("a struct has no field names")
+        fields = len(rest[plain - 1][1]) // max(struct.unpack(order + "i", length)[0], 1)
+        nested = count * fields if fields or count < 2 else -1
+    elif kind in (_TEXT, _SPARSE, *_NUMBERS):
+        plain, nested = (3 if kind == _SPARSE else 1) + (imaginary and kind != _TEXT), 0
+    else:
+        plain, nested = 0, count
+    kinds = [kind for kind, _ in rest]
+    whole = len(kinds) == plain + nested >= plain and _DATA.issuperset(kinds[:plain])
+    if not whole or set(kinds[plain:]) - {_MATRIX} or depth > 50:
+        raise _damaged("an array does not hold what its header says")
+    if kind == _TEXT and count > max(len(rest[0][1]), 1):
+        raise _damaged("a text is shorter than its header says")
+    for _, inner in rest[plain:]:
+        _check(inner, order, depth + 1)
+
+
+class _Stored:
+    """One variable of a version 5 file."""
+
+    def __init__(self, header: bytes, order: str, kind: int, body: memoryview) -> None:
+        if kind not in (_MATRIX, _COMPRESSED):
+            raise _damaged("it holds something that is not a variable")
+        self.header, self.order, self.body, self.packed = header, order, body, kind == _COMPRESSED
+        self.flags, self.shape, self.name = _array_header(
+            _elements(self._content(4096), order), order
+        )
+
+    def _content(self, most: int) -> memoryview:
+        """Return the start of the array, or all of it if it fits."""
+        if not self.packed:
+            return self.body
+        try:
+            stream = zlib.decompressobj()
+            data = stream.decompress(self.body, most)
+        except zlib.error as error:
+            raise _damaged(error) from None
+        if len(data) < most and not stream.eof:
+            raise _damaged("a compressed variable has no end")
+        if len(data) < 8 or struct.unpack_from(self.order + "I", data)[0] != _MATRIX:
+            raise _damaged("it holds something that is not a variable")
+        self.size = struct.unpack_from(self.order + "I", data, 4)[0]
+        return memoryview(data)[8:]
+
+    @functools.cached_property
+    def value(self) -> Any:
+        if self.packed and self.size > MAX_VARIABLE_BYTES:
+            raise InputError(
+                f"{self.name} is larger than the size limit of {MAX_VARIABLE_BYTES // 2**20} MiB"
+            )
+        body = self._content(self.size + 64) if self.packed else self.body
+        _check(body, self.order)
+        tag = struct.pack(self.order + "II", _MATRIX, len(body))
+        return _load(b"".join([self.header, tag, body])).get(self.name)
+
+    def variables(self) -> Variables:
+        kind, name = self.flags & 0xFF, self.name
+        if kind in (_OPAQUE, _OBJECT):
+            what = self.shape if kind == _OPAQUE else "class"
+            return {name: matlab_object(name, what)}
+        if not name:
+            return {}  # the store of the objects' properties
+        if kind != _STRUCT or self.shape != (1, 1):
+            numeric = kind == _SPARSE or kind in _NUMBERS
+            return {
+                name: Variable(self.shape if numeric else None, lambda: _plain(self.value), _ROW)
+            }
+        try:
+            record = self.value
+        except InputError as error:
+            return {name: unreadable(str(error), suspect=True)}
+        fields = record.dtype.names or ()
+        return {f"{name}.{field}": held(_plain(record[field].item()), _ROW) for field in fields}
