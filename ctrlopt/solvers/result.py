@@ -86,13 +86,16 @@ class Result:
 
 
 def plot_convergence(
-    results: Iterable[Result] | Mapping[str, Result], ax: Any = None, *, against: str = "iteration"
+    results: Result | Iterable[Result] | Mapping[str, Result],
+    ax: Any = None,
+    *,
+    against: str = "iteration",
 ) -> Any:
     """Draw the errors of several results together, and return the axes.
 
     Parameters
     ----------
-    results : iterable or dict of Result
+    results : Result, or an iterable or dict of them
         A dict's keys label the curves; otherwise the methods' names do.
     ax : matplotlib axes, optional
     against : {"iteration", "time"}
@@ -101,7 +104,14 @@ def plot_convergence(
 
     if against not in ("iteration", "time"):
         raise InputError(f"against must be 'iteration' or 'time'; got {against!r}")
-    named = results.items() if isinstance(results, Mapping) else [(r.method, r) for r in results]
+    if isinstance(results, Mapping):
+        named = list(results.items())
+    else:
+        listed = results if isinstance(results, Iterable) else [results]
+        named = [(getattr(r, "method", ""), r) for r in listed]
+    for _, r in named:
+        if not isinstance(r, Result):
+            raise InputError(f"results must be those of ctrlopt.solve; got {type(r).__name__}")
     curves = [
         (
             str(name),

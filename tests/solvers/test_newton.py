@@ -151,3 +151,6 @@ def test_results_are_plotted_together():
     ax = co.plot_convergence(results, against="time")
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["newton", "fista"]
     assert len(results[1].plot().lines[0].get_xdata()) == results[1].iterations + 1
+    assert len(co.plot_convergence(results[0]).lines) == 1
+    with pytest.raises(co.InputError, match="results must be"):
+        co.plot_convergence([problem])
