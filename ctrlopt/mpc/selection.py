@@ -12,8 +12,10 @@ from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_signal
 from ctrlopt.problem.coupled import GroupL1
 from ctrlopt.problem.problem import Problem
-from ctrlopt.problem.regularizer import Blocks, Regularizer
+from ctrlopt.problem.regularizer import Blocks
 from ctrlopt.problem.status import Status
+from ctrlopt.solvers.form import Form
+from ctrlopt.solvers.scaling import natural_units
 from ctrlopt.solvers.solve import solve_quietly
 
 
@@ -60,15 +62,18 @@ def select(design: Design, problem: Problem, weight: Any) -> Selection:
     weights = as_signal("weight", weight, nu)
     if weights.shape[1] > 1 or weights.min() < 0:
         raise InputError(f"weight must be zero or more: a scalar, or one for each of {nu} inputs")
-    g: Regularizer = GroupL1(weights[:, 0], [range(j, n, nu) for j in range(nu)])
+    # One block for each actuator, so that each is solved in its own units.
+    g = Blocks((GroupL1(weights[j, 0], [range(n // nu)]), range(j, n, nu)) for j in range(nu))
     T, identity = None, scipy.sparse.eye_array(n, format="csr")
     if problem.g is not None:
         T = matrices.stack([identity, identity if problem.T is None else problem.T])
         g = Blocks([(g, range(n)), (problem.g, range(n, n + problem.dual_size))])
-    result = solve_quietly(Problem(problem.f, g, T))
+    result = solve_quietly(penalised := Problem(problem.f, g, T))
     inputs = result.z[:n].reshape(-1, nu).T
-    # With an ℓ1 cost as well, either term may be the one that holds an actuator at zero.
-    used = np.abs(inputs).max(axis=1) > 1e-8 * np.abs(inputs).max()
+    # Another cost or a bound may be what holds an actuator at zero, and then only to the tolerance.
+    units = natural_units(Form(penalised), np.zeros(n))
+    effect = np.abs(result.z[:n] / units.x).reshape(-1, nu).max(axis=0)
+    used = effect > 1e-8 * max(effect.max(), units.size)
     if problem.g is not None and design.l1.all():
         used &= result.z[n : 2 * n].reshape(-1, nu).any(axis=0)
     inputs = inputs * used[:, np.newaxis] + 0.0

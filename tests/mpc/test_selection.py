@@ -40,3 +40,17 @@ def test_an_infeasible_state_and_a_bad_weight():
     assert (chosen.status, chosen.controller) == ("infeasible", None)
     with pytest.raises(co.InputError, match="weight"):
         mpc.select_actuators(X0, -1)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e5])
+def test_the_choice_does_not_depend_on_an_actuators_unit(unit):
+    weights, units = np.array([0.5, 9, 9, 9, 2]), np.array([unit, 1, 1, 1, 1])
+    plain = co.SparseMPC(PLANT, 1, 0.1, N, Qf=1).select_actuators(X0, weights)
+    mpc = co.SparseMPC(ct.ss(A, B / units, np.eye(3), 0, 1), 1, 0.1 / units**2, N, Qf=1)
+    scaled = mpc.select_actuators(X0, weights / units)
+    assert plain.used[0]
+    np.testing.assert_allclose(scaled.inputs / units[:, None], plain.inputs, atol=1e-6)
+
+
+def test_actuators_that_a_cost_on_moves_holds_at_zero_are_unused():
+    assert not co.SparseMPC(PLANT, 1, 0.1, N, Qf=1, l1_du=500).select_actuators(X0, 0).used.any()
