@@ -1,20 +1,26 @@
 """The one loop that iterates, checks, stops and records, for every method."""
 
+import copy
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.smooth import Quadratic
 from ctrlopt.problem.status import Status
 from ctrlopt.solvers.form import Form, Iterate
-from ctrlopt.solvers.method import Method, Run
+from ctrlopt.solvers.method import Iterates, Method, Run
+from ctrlopt.solvers.newton import Newton
 from ctrlopt.solvers.result import History, Result
-from ctrlopt.solvers.verdicts import Residuals
+from ctrlopt.solvers.units import outgrown
+from ctrlopt.solvers.verdicts import Judge, Residuals
 
 _LOOK_EVERY = 250  # iterations, for signs that there is no solution
+_RENEWALS = 6  # of the units, for an f whose curvature changes by orders of magnitude
 _MESSAGES = {
     Status.SOLVED: "",
     Status.INFEASIBLE: "no x meets the constraints; check the bounds in g and the equations in h",
@@ -60,6 +66,32 @@ def _first(run: Run) -> Iterate:
     return Iterate(x, *form.pair(Kx, y, np.full(form.rows, step)))
 
 
+def _feasible(run: Run) -> bool | None:
+    """Return whether any x is feasible, if that can be told, from an f that has no rays."""
+    form = run.form
+    if not form.rest.shape[0]:
+        return True
+    problem = copy.copy(form.problem)
+    problem.f = Quadratic(run.judge.units.x**-2, np.zeros(form.n))
+    start = np.zeros(form.n), np.zeros(form.rows)
+    check = drive(problem, Newton(), "", start, tol := max(run.judge.tol, 1e-8), inner=True)
+    if check.status == Status.INFEASIBLE:
+        return False
+    return True if check.history.primal_residual.min() <= tol else None
+
+
+def _outgrown(run: Run, x: Array) -> bool:
+    return type(run.judge) is Judge and outgrown(run.form, run.judge.units, x)
+
+
+def _guarded(iterates: Iterates) -> Iterates:
+    """A matrix that cannot be factored ends a method as a stall does."""
+    try:
+        return (yield from iterates)
+    except np.linalg.LinAlgError:
+        return None
+
+
 def drive(
     problem: Problem,
     method: Method,
@@ -68,21 +100,40 @@ def drive(
     tol: float,
     max_iter: int | None = None,
     callback: Callable[[Progress], Any] | None = None,
+    *,
+    inner: bool = False,
 ) -> Result:
-    """Run a method to a result, without a warning. `start` is x and the stacked multipliers."""
+    """Run a method to a result, without a warning. `start` is x and the stacked multipliers.
+
+    An `inner` run serves another, and starts no check of feasibility itself.
+    """
     began, run = time.perf_counter(), method.begin(problem, *start, tol)
     form, judge = run.form, run.judge
     method.prepare(run)
     limit = method.max_iter if max_iter is None else max_iter
     records: list[tuple[float, ...]] = []
-    iterates, outer_errors = method.iterates(run), np.geterr()
+    iterates, outer_errors, renewals = _guarded(method.iterates(run)), np.geterr(), 0
+
+    def renew(iterate: Iterate) -> bool:
+        """Start afresh from an iterate, in its own units, if it has left the old ones behind."""
+        nonlocal run, judge, iterates, renewals
+        if renewals == _RENEWALS or not _outgrown(run, iterate.x):
+            return False
+        judge = Judge(form, iterate.x, tol, judge.home)
+        run = replace(run, judge=judge, x=iterate.x, y=iterate.y)
+        iterates, renewals = _guarded(method.iterates(run)), renewals + 1
+        return True
+
     with np.errstate(all="ignore"):
         raw = earlier = _first(run)
+        status: Status | None
         passed: int | None = None
         best: tuple[Iterate, Residuals] | None = None
         while True:
             iterate, count = judge.present(raw), len(records)
             residuals = judge.confirm(iterate)
+            if residuals.error <= tol and passed is None and renew(iterate):
+                residuals, best = judge.confirm(iterate), None
             records.append((*residuals[:3], residuals.error, time.perf_counter() - began))
             if best is None or residuals.error <= best[1].error:
                 best = iterate, residuals
@@ -96,7 +147,7 @@ def drive(
                         )
                     )
                 )
-            status: Status | None = None
+            status = None
             if residuals.error <= tol and passed is None:
                 passed = count
             if passed is not None:
@@ -118,10 +169,20 @@ def drive(
                     raw = next(iterates)
                     continue
                 except StopIteration as end:
+                    if passed is None and end.value is None and renew(iterate):
+                        best = best[0], judge.confirm(best[0])
+                        continue
                     status = Status.SOLVED if passed is not None else end.value or Status.INACCURATE
             break
 
     iterate, residuals = best
+    stuck = status == Status.INACCURATE and method.finishes and residuals.primal > tol
+    if not inner and (stuck or status == Status.UNBOUNDED):
+        status = {True: status, False: Status.INFEASIBLE, None: Status.INACCURATE}[_feasible(run)]
+    receding = renewals == _RENEWALS and np.abs(iterate.x).max() > np.abs(run.x).max()
+    if status == Status.SOLVED and receding and _outgrown(run, iterate.x):
+        status = Status.INACCURATE
+        run.hint = "f keeps flattening as x grows, and may have no minimiser"
     objective = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(
         status, residuals.objective
     )

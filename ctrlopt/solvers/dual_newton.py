@@ -58,7 +58,7 @@ class DualNewton(Method):
 
     lipschitz: float | None = None
     restart: bool = True
-    max_iter = 1000
+    max_iter, needs_spectrum = 1000, True
 
     def __post_init__(self) -> None:
         if self.lipschitz is not None:

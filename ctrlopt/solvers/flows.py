@@ -65,7 +65,7 @@ class NewtonFlow(Flow, Method):
     """
 
     mu: float | None = None
-    max_iter = 60
+    max_iter, needs_spectrum = 60, True
 
     def __post_init__(self) -> None:
         if self.mu is not None:
@@ -136,7 +136,7 @@ class EulerLagrangeFlow(Flow, Method):
     order: float = 2.0
     gain: float = 1.0
     bregman: float | SmoothTerm = 2.0
-    max_iter = 500
+    max_iter, needs_spectrum = 500, True
 
     def __post_init__(self) -> None:
         if self.scaling not in ("polynomial", "exponential"):

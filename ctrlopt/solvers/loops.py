@@ -135,6 +135,7 @@ class Certified(Method):
     """
 
     kind: Any
+    needs_spectrum = True
 
     def misfit(self, problem: Problem) -> str | None:
         if reason := _structure_misfit(_candidates(self.kind, 1.0, 2.0, 1.0)[0].structure, problem):

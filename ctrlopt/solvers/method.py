@@ -40,10 +40,11 @@ class Method(ABC):
     max_iter: ClassVar[int] = 100_000
     finishes: ClassVar[bool] = False  # whether it converges superlinearly
     needs_convexity: ClassVar[bool] = True
+    needs_spectrum: ClassVar[bool] = False  # whether `misfit` asks for eigenvalues, which are dear
 
     def begin(self, problem: Problem, x: Array, y: Array, tol: float) -> Run:
         """Return the run."""
-        return Run(form := Form(problem), Judge(form, x, tol), x, y)
+        return Run(form := Form(problem), Judge(form, x, tol, default_start(problem)), x, y)
 
     def misfit(self, problem: Problem) -> str | None:
         """Return why the method cannot solve this problem, or None if it can."""

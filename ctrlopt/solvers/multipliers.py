@@ -147,6 +147,8 @@ class MomentumMultipliers(Multipliers):
         The default is L/σ².
     """
 
+    needs_spectrum = True
+
     def misfit(self, problem: Problem) -> str | None:
         if problem.g is not None or problem.h is None or not problem.f.L:
             return "a strongly concave dual needs a constraint h, no g, and an f with a known L"

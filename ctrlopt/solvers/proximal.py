@@ -107,6 +107,7 @@ class ProximalNewton(Method):
                 "",
                 (x, y),
                 0.01 * run.judge.tol,
+                inner=True,
             )
             if inner.status == Status.INFEASIBLE:
                 return inner.status

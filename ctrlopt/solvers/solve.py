@@ -95,16 +95,26 @@ def solve_quietly(
         raise InputError(f"callback must be a function; got {type(callback).__name__}")
     name, chosen = _choose(method)
     if reason := _misfit(chosen, problem):
-        fitting = ", ".join(
-            other for other, candidate in METHODS.items() if not _misfit(candidate, problem)
-        )
-        raise InputError(f"{name} does not fit this problem: {reason}. These methods do: {fitting}")
+        raise InputError(f"{name} does not fit this problem: {reason}. {_fitting(problem)}")
     limit = None if max_iter is None else as_count("max_iter", max_iter, least=0)
     return drive(problem, chosen, name, _start(problem, x0), float(tol), limit, callback)
 
 
 def _misfit(method: Method, problem: Problem) -> str | None:
     return (method.needs_convexity and problem.nonconvexity) or method.misfit(problem)
+
+
+def _fitting(problem: Problem) -> str:
+    """Name the methods that fit. For a large problem, leave out those that are slow to ask."""
+    large = max(problem.size, problem.dual_size, problem.equations) > 2000
+    names = [
+        name
+        for name, method in METHODS.items()
+        if not (large and method.needs_spectrum) and not _misfit(method, problem)
+    ]
+    if not names:
+        return "No method does"
+    return f"These methods do: {', '.join(names)}{', and perhaps others' if large else ''}"
 
 
 def _choose(method: Any) -> tuple[str, Method]:

@@ -13,10 +13,12 @@ from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.status import Status
 from ctrlopt.solvers.form import Form, Iterate
-from ctrlopt.solvers.scaling import Units, curvatures, natural_units, project
+from ctrlopt.solvers.scaling import Units, curvatures, project
+from ctrlopt.solvers.units import choose_units
 
 _SHARE = 0.01  # of the largest entry's size, which every entry may count as its own
 _FAR = 1e8  # times the problem's size: no feasible point, or no optimum, lies nearer
+_MOST_RESIDUAL, _MOST_GAP = 1e-4, 1e-6  # of the data's size: all that cancellation can excuse
 
 
 class Residuals(NamedTuple):
@@ -46,16 +48,19 @@ class Judge:
     ----------
     strict : bool
         Whether to leave out the sizes that cancellation hides. That is quicker, and only harsher.
+    home : array or None
+        A second point at which to take units, in case the start is far from everything.
     """
 
-    def __init__(self, form: Form, start: Array, tol: float) -> None:
+    def __init__(self, form: Form, start: Array, tol: float, home: Array | None = None) -> None:
         self.form, self.start, self.tol, self.strict = form, start, tol, False
+        self.home = home
         self._curvature: tuple[Array, Array] | None = None
 
     @cached_property
     def units(self) -> Units:
-        """The natural units at the start."""
-        return natural_units(self.form, self.start)
+        """The natural units."""
+        return choose_units(self.form, self.start, self.home)
 
     @cached_property
     def _absolute(self) -> Matrix | None:
@@ -73,9 +78,15 @@ class Judge:
 
     def present(self, iterate: Iterate) -> Iterate:
         """Return the iterate as it would be handed out: where g acts on x itself, x is z."""
-        if self.form.direct and not np.array_equal(x := iterate.z[: self.form.n], iterate.x):
-            return iterate._replace(x=x, gradient=None)
-        return iterate
+        form, z = self.form, iterate.z
+        if form.direct and not np.array_equal(x := z[: form.n], iterate.x):
+            iterate = iterate._replace(x=x, gradient=None)
+        if not (form.f.constant_hessian and form.rest.shape[0]):
+            return iterate
+        # In a search for a feasible point, y is all rounding error, and zero is its exact value.
+        gradient = form.f.gradient(iterate.x) if iterate.gradient is None else iterate.gradient
+        level = not gradient.any() and np.array_equal(form.prox(z, np.full(len(z), 1e100)), z)
+        return iterate._replace(y=np.zeros(len(z)) if level else iterate.y, gradient=gradient)
 
     def confirm(self, iterate: Iterate) -> Residuals:
         """Measure an iterate and, if it passes, do so again with a y that is surely a subgradient.
@@ -86,8 +97,9 @@ class Judge:
         if residuals.error > self.tol or self.strict or not z.any():
             return residuals
         rows = self.units.z
-        force = np.abs(y * rows).max() or self.units.size or 1.0
-        exact = self.form.pair(z, y, rows**2 * np.abs(z / rows).max() / force)[1]
+        distance = np.abs(z / rows).max()
+        force = np.abs(y * rows).max() or abs(self.form.value(z)) / distance or self.units.size
+        exact = self.form.pair(z, y, rows**2 * distance / (force or 1.0))[1]
         return max(residuals, self.measure(iterate._replace(y=exact)), key=lambda r: r.error)
 
     def measure(self, iterate: Iterate) -> Residuals:
@@ -103,34 +115,50 @@ class Judge:
         gap = np.array([dual @ np.abs(x) + primal @ np.abs(y)])
         cost = 10 * (abs(smooth) + abs(rough) + abs(gradient @ x))
 
-        def residuals() -> Residuals:
+        def residuals(gaps: Array, costs: Array) -> Residuals:
             return Residuals(
                 smooth + rough,
                 _ratio(primal, primal_size),
                 _ratio(dual, dual_size),
-                _ratio(gap, np.array([cost])),
+                _ratio(gaps, costs),
             )
 
         if self.strict:
-            return residuals()
+            return residuals(gap, np.array([cost]))
         units, root = self.units, self._root_curvature(x)
         if self._absolute is not None:
             primal_size = self._absolute @ np.abs(x) + np.abs(z)
             dual_size = np.abs(gradient) + self._absolute.T @ np.abs(y)
-        dual_size = dual_size + root * np.abs(root * x).max()
+        # Far enough along a ray, the terms that cancel dwarf any residual. So they count only up to
+        # a multiple of the sizes that do not grow along it.
+        most = max(_MOST_RESIDUAL / self.tol, 1.0)
+        force = max(units.size, (dual_size * units.x).max())
+        dual_size = dual_size + np.minimum(root * np.abs(root * x).max(), most * force / units.x)
         # A solution at zero has no size of its own, so the data lend it a little of theirs.
         floor = 1e-6 * units.size
         primal_size = np.maximum(
             primal_size, units.z * (_SHARE * (primal_size / units.z).max(initial=0.0) + floor)
         )
-        dual_size = np.maximum(dual_size, (_SHARE * (dual_size * units.x).max() + floor) / units.x)
+        lent = (_SHARE * (dual_size * units.x).max() + floor) / units.x
+        if form.f.constant_hessian:
+            # A variable whose curvature was taken for none may have far too small a unit.
+            lent = np.minimum(lent, most * force * root, out=lent, where=root > 0)
+        dual_size = np.maximum(dual_size, lent)
         # A penalty that is tiny beside f must still be minimised, so it gets no such allowance.
         if rough == 0:
             cost += _SHARE * (dual_size @ np.abs(x) + primal_size @ np.abs(y)) + floor**2
-        return residuals()
+        reach = max(units.size, np.abs(z / units.z).max(where=y != 0, initial=0.0))
+        primal_size = np.minimum(primal_size, 2 * np.abs(z) + most * reach * units.z)
+        duality = abs((gradient + pull) @ x + (z - Kx) @ y)
+        terms = abs(smooth) + abs(rough) + np.abs(gradient) @ np.abs(x) + np.abs(y) @ np.abs(z)
+        ample = (terms + units.size**2) * max(_MOST_GAP / self.tol, 1.0)
+        return residuals(np.append(gap, duality), np.array([cost, ample]))
 
     def hopeless(self, earlier: Iterate, later: Iterate, feasible: bool) -> Status | None:
-        """Return the status if the change between two iterates shows that there is no solution."""
+        """Return the status if the change between two iterates shows that there is no solution.
+
+        Far along a ray the rows seem to fit even if they cannot, so unbounded needs a second opinion.
+        """
         if self._separates(later, later.y - earlier.y):
             return Status.INFEASIBLE
         return Status.UNBOUNDED if feasible and self._descends(later, later.x - earlier.x) else None
@@ -156,15 +184,22 @@ class Judge:
         form, units = self.form, self.units
         if not 0 < (length := np.abs(direction / units.x).max()) < np.inf:
             return False
-        far = max(100 * _FAR * (units.size or 1.0), 10 * np.abs(iterate.x / units.x).max())
         direction = np.where(np.abs(direction / units.x) > 1e-12 * length, direction / length, 0.0)
-        x, v = iterate.x + far * direction, iterate.z + far * form.forward(direction)
-        z = project(form, v, units.z)
-        if (
-            not np.isfinite(form.f.value(x))
-            or np.abs((z - v) / units.z).max(initial=0.0) > 1e-9 * far
-        ):
+        f, far = form.f, 100 * _FAR * (units.size or 1.0)
+        # G's final slope and domain are read beyond all its kinks and walls.
+        horizon = 1e30 * max(far, np.abs(iterate.x / units.x).max())
+        z = project(form, v := horizon * form.forward(direction), units.z)
+        if np.abs((z - v) / units.z).max(initial=0.0) > 1e-9 * horizon:
             return False
-        slopes = form.f.gradient(x) @ direction, (form.value(z) - form.value(iterate.z)) / far
-        size = np.abs(form.f.gradient(iterate.x)) @ np.abs(direction) + abs(slopes[1])
-        return bool(slopes[0] + slopes[1] < -max(100 * self.tol * size, 1e-9 * units.size))
+        if f.constant_hessian:
+            # From the origin, since a distant iterate's gradient is mostly rounding error.
+            near = f.gradient(0 * direction)
+            slope = near @ direction + abs((f.gradient(far * direction) - near) @ direction)
+        else:
+            x = iterate.x + max(far, 10 * np.abs(iterate.x / units.x).max()) * direction
+            if not np.isfinite(f.value(x)):
+                return False
+            near, slope = f.gradient(iterate.x), f.gradient(x) @ direction
+        rise = form.value(z) / horizon
+        size = np.abs(near) @ np.abs(direction) + abs(rise)
+        return bool(slope + rise < -max(100 * self.tol * size, 1e-6 * size, 1e-9 * units.size))

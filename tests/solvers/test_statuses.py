@@ -1,0 +1,116 @@
+"""Statuses where the size of an iterate, or of the start, could hide an error."""
+
+import functools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import ctrlopt as co
+from ctrlopt.problem import matrices
+
+RNG = np.random.default_rng(0)
+F, B, T = RNG.normal(size=(30, 10)), RNG.normal(size=30), RNG.normal(size=(14, 10))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("tilt", [1, 1e-3])
+@pytest.mark.parametrize("rows", [0, 2])
+def test_a_ray_across_the_axes_is_unbounded(seed, tilt, rows):
+    rng = np.random.default_rng(seed)
+    G = rng.normal(size=(3, 8))
+    f = co.Quadratic(G.T @ G, G.T @ rng.normal(size=3) + tilt * rng.normal(size=8))
+    problem = co.Problem(f, co.Box(-1, 1), rng.normal(size=(rows, 8))) if rows else co.Problem(f)
+    with pytest.warns(Warning, match="without limit"):
+        assert co.solve(problem).status == "unbounded"
+    for method in ("fixed-newton", "proximal-newton"):
+        with pytest.warns(Warning, match="."):
+            assert co.solve(problem, method, max_iter=5).status != "solved"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ray_does_not_hide_bounds_that_clash(seed):
+    rng = np.random.default_rng(seed)
+    G, row = rng.normal(size=(2, 6)), rng.normal(size=6)
+    g = co.Box([1, -np.inf], [np.inf, 0.999])
+    with pytest.warns(Warning, match="no x meets"):
+        co.solve(co.Problem(co.Quadratic(G.T @ G, rng.normal(size=6)), g, [row, row]))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("wall", [1e12, 1e16])
+def test_a_distant_wall_is_not_unbounded(wall):
+    result = co.solve(co.Problem(co.Quadratic(0, [1, 1]), co.Box([-1, -wall])))
+    assert result.status != "unbounded"
+    assert result.status != "solved" or result.x[1] == -wall
+
+
+@pytest.mark.parametrize("method", ["newton", "admm"])
+@pytest.mark.parametrize("distance", [1e8, 1e16])
+def test_a_distant_start_does_not_loosen_the_check(method, distance):
+    problem = co.Problem(co.LeastSquares(F, B), co.Box(-0.1, 0.1), T)
+    far = co.solve(problem, method, x0=np.full(10, distance))
+    np.testing.assert_allclose(far.x, co.solve(problem).x, atol=1e-7)
+
+
+@functools.cache
+def least_norms():
+    x, w = cp.Variable(30), cp.Variable(10)
+    return (
+        cp.Problem(cp.Minimize(cp.norm1(x)), [F.T @ x == B[:10]]).solve(cp.CLARABEL),
+        cp.Problem(cp.Minimize(cp.norm1(F @ w - B))).solve(cp.CLARABEL),
+    )
+
+
+@pytest.mark.parametrize("weight", [1e-8, 1e8])
+@pytest.mark.parametrize("size", [1e-8, 1e8])
+def test_with_no_f_the_penalty_sets_the_units(weight, size):
+    h = co.Affine(F.T, size * B[:10])
+    pursuit = co.Problem(co.Quadratic(0, np.zeros(30)), co.L1(weight), h=h)
+    deviations = co.Problem(co.Quadratic(0, np.zeros(10)), co.L1(weight, center=size * B), F)
+    for problem, least in zip((pursuit, deviations), least_norms(), strict=True):
+        assert co.solve(problem).objective / (weight * size) == pytest.approx(least)
+
+
+def test_any_feasible_point_solves_a_problem_with_no_objective():
+    problem = co.Problem(co.Quadratic(0, np.zeros(30)), h=co.Affine(F.T, B[:10]))
+    result = co.solve(problem, x0=np.full(30, 1e3))
+    np.testing.assert_allclose(F.T @ result.x, B[:10])
+    assert not result.multiplier.any()
+
+
+@pytest.mark.parametrize(("centre", "weight"), [(30, 0), (60, 1)])
+def test_the_units_follow_a_curvature_that_collapses(centre, weight):
+    f = co.Smooth(lambda x: np.cosh(x - centre).sum(), lambda x: np.sinh(x - centre), size=2)
+    result = co.solve(co.Problem(f, co.L1(weight) if weight else None))
+    np.testing.assert_allclose(result.x, centre - np.arcsinh(weight), rtol=1e-7)
+
+
+def test_an_infimum_that_is_not_attained_is_not_solved():
+    f = co.Smooth(lambda x: np.exp(x).sum(), np.exp, lambda x: np.diag(np.exp(x)), size=1)
+    with pytest.warns(Warning, match="no minimiser"):
+        assert co.solve(co.Problem(f)).status == "inaccurate"
+
+
+def test_a_hessian_that_cannot_be_factored_is_a_status():
+    f = co.Smooth(lambda x: -x @ x / 2, lambda x: -x, size=4)
+    with pytest.warns(Warning, match="not be convex"):
+        co.solve(co.Problem(f, h=co.Affine(np.ones((1, 4)), [1])), "dual-newton")
+
+
+def test_a_large_misfit_is_refused_without_eigenvalues(monkeypatch):
+    eye = scipy.sparse.eye_array(3000, format="csr")
+    problem = co.Problem(co.LeastSquares(eye, np.ones(3000)), co.L1(), eye[1:] - eye[:-1])
+    monkeypatch.delattr(matrices, "singular_range")
+    with pytest.raises(co.InputError, match=r"These methods do: newton.*admm"):
+        co.solve(problem, "fista")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_variable_in_tiny_units_is_solved_or_says_that_it_is_not(seed):
+    rng, units = np.random.default_rng(seed), np.array([1e-8, 1e3, 1e5, 1e7])
+    G, q = rng.normal(size=(8, 4)), rng.normal(size=4)
+    result = co.solve(co.Problem(co.Quadratic((G * units).T @ (G * units), q * units)))
+    assert result.status != "solved" or np.allclose(G.T @ G @ (units * result.x), -q)
