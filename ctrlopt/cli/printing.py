@@ -9,6 +9,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from ctrlopt.errors import InputError
 from ctrlopt.files import saving
 from ctrlopt.plots.canvas import check_destination
 
@@ -37,6 +38,10 @@ def checked_outputs(options: argparse.Namespace, stem: str) -> Path:
     check_destination(figure := options.figure or Path(f"{stem}.png"))
     if options.save:
         saving.check_destination(options.save)
+        if hasattr(options, "file") and options.save.resolve() == options.file.resolve():
+            raise InputError(
+                f"--save {options.save} would overwrite the input; choose another name"
+            )
     return figure
 
 

@@ -45,8 +45,9 @@ def read_bytes(path: Path) -> bytes:
     """Return a file's content, unless it is too large."""
     try:
         with path.open("rb") as file:
-            data = b"" if path.stat().st_size > MAX_BYTES else file.read(MAX_BYTES + 1)
-        if max(len(data), path.stat().st_size) > MAX_BYTES:
+            size = path.stat().st_size  # which is zero for a pipe
+            data = b"" if size > MAX_BYTES else file.read(size or MAX_BYTES + 1)
+        if max(len(data), size) > MAX_BYTES:
             raise InputError(f"the file is larger than the size limit of {MAX_BYTES // 2**20} MiB")
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror or error}") from None

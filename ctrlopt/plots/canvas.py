@@ -14,8 +14,8 @@ from ctrlopt.output import require_destination, write_whole
 
 
 def plain(text: str) -> str:
-    """Keep matplotlib from reading a user's name as mathematics."""
-    return text.replace("$", r"\$")
+    """Keep matplotlib from reading a user's name as mathematics, or drawing a control character."""
+    return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
 
 
 def single_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:

@@ -35,15 +35,27 @@ class GroupL1(Regularizer):
             raise InputError(f"weight must be zero or more, for each of {len(self.groups)} groups")
         self.weight = weights[:, 0]
         self._entries = np.concatenate(self.groups)
+        self._firsts = np.array([group[0] for group in self.groups])
         self._owner = np.repeat(np.arange(len(self.groups)), [len(group) for group in self.groups])
 
     def norms(self, z: Array) -> Array:
         """Return the norm of each group."""
         return np.sqrt(np.bincount(self._owner, np.asarray(z)[self._entries] ** 2))
 
+    def shared(self, values: Array) -> Array:
+        """Return positive values with those of each group replaced by their geometric mean."""
+        means = np.bincount(self._owner, np.log(values[self._entries])) / np.bincount(self._owner)
+        shared = values.copy()
+        shared[self._entries] = np.exp(means)[self._owner]
+        return shared
+
+    def _reach(self, step: Any) -> Array:
+        """A step may also be given for each entry, if it is the same within a group."""
+        return np.asarray((step[self._firsts] if np.ndim(step) else step) * self.weight)
+
     def _shrinkage(self, v: Array, step: float) -> tuple[Array, Array]:
         """Return the factor on each entry, and the groups' norms."""
-        norms, reach = self.norms(v), step * self.weight
+        norms, reach = self.norms(v), self._reach(step)
         lost = np.divide(reach, norms, out=(reach > 0).astype(float), where=norms > reach)
         factors = np.ones(len(v))
         factors[self._entries] = 1 - lost[self._owner]
@@ -57,7 +69,7 @@ class GroupL1(Regularizer):
 
     def jacobian(self, v: Array, step: float) -> Matrix:
         factors, norms = self._shrinkage(v, step)
-        reach = step * self.weight
+        reach = self._reach(step)
         kept = (norms > reach)[self._owner]
         entries, owner = self._entries[kept], self._owner[kept]
         values = np.asarray(v)[entries] / norms[owner] * np.sqrt(reach[owner] / norms[owner])

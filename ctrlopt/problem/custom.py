@@ -156,6 +156,15 @@ def difference_operator(function: Callable[[Array], Array], x: Array) -> LinearO
         if not d.any():
             return np.zeros(len(x))
         step = 1e-6 * (np.linalg.norm(x) or 1.0) / np.linalg.norm(d)
-        return np.asarray((function(x + step * d) - function(x - step * d)) / (2 * step))
+        with np.errstate(all="ignore"):
+            change = function(x + step * d) - function(x - step * d)
+            if np.isfinite(change).all():
+                return np.asarray(change / (2 * step))
+            # x is near the edge of the domain, and a step must be small beside its distance from it.
+            for _ in range(40):
+                step /= 10
+                if np.isfinite(function(x + 1e3 * step * d) - function(x - 1e3 * step * d)).all():
+                    break
+            return np.asarray((function(x + step * d) - function(x - step * d)) / (2 * step))
 
     return matrices.operator(len(x), product)

@@ -4,7 +4,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import aslinearoperator
 
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_vector
@@ -12,6 +14,7 @@ from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.smooth import SmoothTerm
 
 _CHUNK = 32_768  # entries, which stay in the processor's cache
+_MOST_FILL = 10_000_000  # entries of a sparse F'F
 
 
 class LeastSquares(SmoothTerm):
@@ -77,7 +80,12 @@ class LeastSquares(SmoothTerm):
 
     @cached_property
     def _gram(self) -> Matrix:
-        return matrices.gram(self.F)
+        if scipy.sparse.issparse(F := self.F):
+            # One long row fills F'F, and then products with F and F' must do.
+            lengths = np.diff(F.indptr).astype(float)
+            if min(lengths @ lengths, self.size**2) > max(100 * F.nnz, _MOST_FILL):
+                F = aslinearoperator(F)
+        return matrices.gram(F)
 
     def hessian(self, x: Array) -> Matrix:
         return self._gram

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.problem.constraints import Affine
+from ctrlopt.problem.coupled import GroupL1
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.regularizer import Blocks, Regularizer
@@ -33,13 +34,14 @@ class Iterate(NamedTuple):
 
 
 class Part(NamedTuple):
-    """One regularizer of G. A separable one takes a step for each row, and others one for all."""
+    """One regularizer of G. Rows that it does not tie together may have their own steps."""
 
     g: Regularizer
     rows: Any
 
     def step(self, steps: Array) -> Any:
-        return steps[self.rows] if isinstance(self.g, Separable) else float(steps[self.rows][0])
+        each = isinstance(self.g, Separable) or type(self.g) is GroupL1
+        return steps[self.rows] if each else float(steps[self.rows][0])
 
 
 def _parts(g: Regularizer, rows: IntArray) -> Iterator[Part]:

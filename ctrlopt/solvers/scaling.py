@@ -7,6 +7,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.coupled import GroupL1
 from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.separable import Separable
@@ -53,7 +54,8 @@ def natural_units(form: Form, x: Array) -> Units:
     """Choose units at a starting point."""
     H, K, gradient = curvatures(form.f, x), form.K, form.f.gradient(x)
     curved = 1e-12 * np.median(H[H > 0]) < H if H.any() else H > 0
-    if curved.all():
+    # A least-squares term's slope shrinks with its column, so only rows could overrule that unit.
+    if curved.all() or (isinstance(form.f, LeastSquares) and H.all() and not form.rest.shape[0]):
         columns = H**-0.5
     else:
         # Where f is flat, only the rows can give a variable its unit.
@@ -69,7 +71,10 @@ def natural_units(form: Form, x: Array) -> Units:
             float(np.linalg.norm(gradient * columns) / np.sqrt(form.n) / distance),
             bend * curved.mean(),
         )
-        columns = np.maximum(H, (typical or 1.0) / columns**2) ** -0.5
+        # A curvature that is slight only beside the others' is still the variable's own unit.
+        bends, alone = H * columns**2, squares(K.T, np.ones(form.rows)) == 0
+        own = (H > 0) & (alone | (bends > 1e-12 * np.median(bends)).all())
+        columns = np.where(own, H, np.maximum(H, (typical or 1.0) / columns**2)) ** -0.5
     rows = _row_units(form, columns)
     size = max(
         float(np.abs(gradient * columns).max()),
@@ -81,9 +86,13 @@ def natural_units(form: Form, x: Array) -> Units:
 
 def _row_units(form: Form, columns: Array) -> Array:
     rows = np.sqrt(squares(form.K, columns**2))
-    rows[rows == 0] = rows.max(initial=0.0) or 1.0
+    largest = rows.max(initial=0.0) or 1.0
     for g, entries in form.parts:
-        if not isinstance(g, Separable):
+        own = rows[entries]
+        rows[entries] = np.where(own > 0, own, own.max() or largest)
+        if type(g) is GroupL1:
+            rows[entries] = g.shared(rows[entries])
+        elif not isinstance(g, Separable):
             rows[entries] = np.exp(np.log(rows[entries]).mean())
     return np.asarray(rows)
 

@@ -114,3 +114,37 @@ def test_a_variable_in_tiny_units_is_solved_or_says_that_it_is_not(seed):
     G, q = rng.normal(size=(8, 4)), rng.normal(size=4)
     result = co.solve(co.Problem(co.Quadratic((G * units).T @ (G * units), q * units)))
     assert result.status != "solved" or np.allclose(G.T @ G @ (units * result.x), -q)
+
+
+def test_a_zero_row_of_T_keeps_the_units_of_its_own_bounds():
+    g, h = co.Box([1e-11, -1e-8], None), co.Affine([[1, 1]], [1])
+    with pytest.warns(co.SolverWarning):
+        result = co.solve(co.Problem(co.Quadratic(1, [0, 0]), g, [[0, 0], [1e-8, 0]], h))
+    assert result.status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_each_group_has_its_own_units(seed):
+    rng, groups = np.random.default_rng(seed), np.arange(12).reshape(4, 3)
+    F, b, units = rng.normal(size=(20, 12)), rng.normal(size=20), np.array([1e-6, 1, 1e6, 1e3])
+    plain, scaled = (
+        co.solve(co.Problem(co.LeastSquares(F * s.repeat(3), b), co.GroupL1(6 * s, groups)))
+        for s in (np.ones(4), units)
+    )
+    np.testing.assert_allclose(scaled.x * units.repeat(3), plain.x, rtol=1e-6, atol=0)
+
+
+def test_one_full_row_does_not_make_a_sparse_problem_dense():
+    n = 20_000
+    F = scipy.sparse.vstack([scipy.sparse.eye_array(n), np.ones((1, n))])
+    f = co.LeastSquares(F, np.r_[np.random.default_rng(0).normal(size=n), 0])
+    x = co.solve(co.Problem(f, co.L1(1))).x
+    np.testing.assert_allclose(f.gradient(x)[x != 0], -np.sign(x[x != 0]), atol=1e-6)
+    assert not hasattr(f.hessian(x), "nnz")
+
+
+def test_differences_for_a_hessian_stay_inside_the_domain():
+    c = np.array([0.0, 10, 20, 30])
+    f = co.Smooth(lambda x: x @ np.log(x) + c @ x, lambda x: np.log(x) + 1 + c, size=4)
+    x = co.solve(co.Problem(f, h=co.Affine([[1, 1, 1, 1]], [1]))).x
+    np.testing.assert_allclose(x, np.exp(-c) / np.exp(-c).sum(), rtol=1e-4)
