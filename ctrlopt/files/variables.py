@@ -48,14 +48,15 @@ class Variable:
                 "or outputs; reduce the model first"
             )
         value = self.read()
-        if scipy.sparse.issparse(value):
-            try:
-                # Indices out of range would make the conversion write outside the array.
-                getattr(value, "check_format", lambda: None)()
-            except ValueError as error:
-                raise InputError(f"the sparse matrix {name} is damaged: {error}") from None
-            return value.toarray()
-        return value
+        if not scipy.sparse.issparse(value):
+            return value
+        if value.format == "csc":
+            # SciPy would follow a bad index out of its arrays, and its own check misses some.
+            starts, rows = value.indptr, value.indices
+            ordered = starts[0] == 0 and (starts[1:] >= starts[:-1]).all() and starts[-1] <= len(rows)
+            if not ordered or ((rows < 0) | (rows >= value.shape[0])).any():
+                raise InputError(f"the sparse matrix {name} is damaged: its indices are impossible")
+        return value.toarray()
 
 
 Variables = dict[str, Variable]

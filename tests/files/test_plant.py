@@ -196,6 +196,15 @@ def test_a_damaged_file_is_an_input_error(tmp_path, kind):
             assert kind != "a.npz" or np.array_equal(plant.A, A)  # only it has checksums throughout
 
 
+@pytest.mark.parametrize(("part", "at", "value"), [("jc", -1, 0), ("jc", 1, 99), ("ir", 0, 3)])
+def test_a_bad_sparse_index_is_not_followed(tmp_path, part, at, value):
+    save_v73(tmp_path / "a.mat", {"A": scipy.sparse.csc_array(A), "B": B})
+    with h5py.File(tmp_path / "a.mat", "r+") as file:
+        file["A"][part][at] = value
+    with pytest.raises(co.InputError, match="damaged"):
+        co.load_plant(tmp_path / "a.mat", dt=0)
+
+
 def _huge_npz(path):
     with zipfile.ZipFile(path, "w") as archive:
         for name in "AB":
