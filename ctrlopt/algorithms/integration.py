@@ -62,7 +62,7 @@ def steps(
     size = np.abs(state).max() or speed * brief or 1.0
     jacobian = dynamics.jacobian
     if jacobian is not None:  # the distance of one stable step is a better measure
-        size = max(size, speed / (np.abs(jacobian(span[0], state, noise)).max() or np.inf))
+        size = max(size, speed / max(np.abs(jacobian(span[0], state, noise)).max(), 1e-4 / brief))
     options = {} if jacobian is None else {"jac": lambda t, w: jacobian(t, w, noise)}
     solver = dynamics.integrator(
         derivative,

@@ -81,17 +81,18 @@ def _simulate_flow(
 ) -> ct.TimeResponseData:
     dynamics, message = flow.dynamics(problem, initial_state), None
     time = _time_points(timepts, False, 2 * len(dynamics.start))
+    watched = _watched(time, False) if isinstance(flow, Algorithm) else time
+    samples = _samples(noise, problem, len(time) - 1, seed)
     with np.errstate(all="ignore"):
-        states, spent = integrate(
-            dynamics, time, time, _samples(noise, problem, len(time) - 1, seed)
-        )
-    if len(states) < len(time):
+        states, spent = integrate(dynamics, watched, time, samples)
+    if len(states) < len(watched):
         cause = (
             "chattered or oscillated too fast to follow" if spent else "overflowed or became NaN"
         )
-        message = f"the flow {cause} after time {time[len(states) - 1]:g}"
-    elif isinstance(flow, Algorithm) and len(time) > 10:
-        message = _divergence(states, time, time[0] if noise is None else time[-1])
+        message = f"the flow {cause} after time {watched[len(states) - 1]:g}"
+    elif isinstance(flow, Algorithm):
+        message = _divergence(states, watched, _onset(samples, time, False))
+    states = states[np.isin(watched[: len(states)], time)]
     if message:
         warn_status(Status.MAX_ITERATIONS if spent else Status.DIVERGED, message)
     title = getattr(flow, "title", repr(flow))

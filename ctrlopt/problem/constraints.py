@@ -1,5 +1,7 @@
 """Equality constraints h(x) = 0."""
 
+import contextlib
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +13,17 @@ from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_vector
 from ctrlopt.problem.custom import matches_differences
 from ctrlopt.problem.matrices import Matrix
+
+
+def as_returned(name: str, given: Any) -> Array:
+    """Return what a user's function gave as a new real array. NaN passes, to become a status."""
+    with contextlib.suppress(TypeError, ValueError):
+        raw = np.asarray(given.toarray() if hasattr(given, "toarray") else given)
+        if raw.dtype.kind in "biuf":
+            return raw.astype(float)
+    raise InputError(
+        f"{name} must return real numbers, in rows of equal length; got {reprlib.repr(given)}"
+    )
 
 
 class Affine:
@@ -67,7 +80,7 @@ class Nonlinear:
         rng, known = np.random.default_rng(0), Nonlinear(self._value, self._jacobian, check=False)
         x, d = x + 0.3 * rng.random(len(x)), rng.uniform(-1, 1, len(x))
         with np.errstate(all="ignore"):
-            known.size = np.size(self._value(x.copy()))
+            known.size = known.value(x).size
             if not known.size:
                 raise InputError("the constraint's value must return at least one number")
             slope = known.jacobian(x) @ d
@@ -81,7 +94,7 @@ class Nonlinear:
 
     def value(self, x: Array) -> Array:
         """Return h(x)."""
-        value = np.array(self._value(np.array(x, dtype=float)), dtype=float).ravel()
+        value = as_returned("the constraint's value", self._value(np.array(x, dtype=float))).ravel()
         if self.size not in (0, value.size):
             raise InputError(
                 f"the constraint returned {value.size} numbers, and before {self.size}"
@@ -90,8 +103,8 @@ class Nonlinear:
 
     def jacobian(self, x: Array) -> Matrix:
         """Return the derivative of h."""
-        given = self._jacobian(np.array(x, dtype=float))
-        J = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float, ndmin=2)
+        J = as_returned("the constraint's jacobian", self._jacobian(np.array(x, dtype=float)))
+        J = J[:, np.newaxis] if J.ndim == 1 == len(x) else np.atleast_2d(J)
         if J.shape != (shape := (self.size or len(J), len(x))):
             raise InputError(f"the constraint's jacobian must have shape {shape}; got {J.shape}")
         return J

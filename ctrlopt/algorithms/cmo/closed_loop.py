@@ -142,15 +142,24 @@ class ProxCMO(Flow, Algorithm):
         held = zip(self._parts[1:], (alpha, multiplier), strict=True)
         return np.concatenate([x, *(state for part, v in held if part for state in part.rest(v))])
 
-    def _state(self, problem: Problem, name: str, given: Any) -> Array:
+    def _state(self, problem: Problem, name: str, given: Any, *, whole: bool = False) -> Array:
+        """Return the state from itself, from a result or, unless `whole`, from x alone."""
         n, m = problem.size, problem.equations
         if hasattr(given, "multiplier"):
-            return self.rest(
-                as_vector(name, given.x, n), given.y, as_vector(name, given.multiplier, m)
+            x, alpha = as_vector(name, given.x, n), as_vector(name, given.y, n)
+            return self.rest(x, alpha, as_vector(name, given.multiplier, m))
+        size = sum(self.sizes(n, m).values())
+        if given is None and not whole:
+            given = getattr(problem.f, "inside", np.zeros(n))
+        w = as_array(name, given)
+        if whole and w.size != size:
+            raise InputError(
+                f"{name} must be a Result or all {size} states, since the slopes depend on the "
+                f"multipliers; got shape {w.shape}"
             )
-        w = as_array(name, getattr(problem.f, "inside", np.zeros(n)) if given is None else given)
-        w = self.rest(w.ravel(), np.zeros(n), np.zeros(m)) if w.size == n else w
-        return as_vector(name, w, sum(self.sizes(n, m).values()))
+        if w.ndim and w.size == n:
+            return self.rest(as_vector(name, w, n), np.zeros(n), np.zeros(m))
+        return as_vector(name, w if w.ndim else np.full(size, w), size)
 
     def warn_of_bias(self, problem: Problem) -> str | None:
         """Warn if the gains move the equilibrium on this problem, and return why."""
@@ -193,14 +202,16 @@ class ProxCMO(Flow, Algorithm):
         problem : Problem
             It needs an h.
         at : Result or array_like
-            A solution, or a state.
+            A solution, or a state. x alone is enough only with no g and an affine h.
         plant_only : bool
             Return only the part from λ to −y₂, with α's loop closed, to design a controller for.
         """
         read, n, m = self.reader(problem), problem.size, problem.equations
         if not m:
             raise InputError("the loop is cut at λ, so the problem needs a constraint h")
-        w = self._state(problem, "at", at)
+        w = self._state(
+            problem, "at", at, whole=problem.g is not None or bool(problem.nonconvexity)
+        )
         seeds = np.column_stack([np.r_[w, read(w).multiplier], np.eye(len(w) + m)])
         signals = read(seeds[: len(w)], cut=seeds[len(w) :])
         names = labels(**self.sizes(n, m))

@@ -24,15 +24,20 @@ class Sensed:
     mu: float = 1.0
 
 
+def check_gains(owner: Any) -> None:
+    """Make each field of a frozen dataclass a float, unless it is a flag or a k2 left to follow."""
+    for name, value in dataclasses.asdict(owner).items():
+        if name != "exact" and not (name == "k2" and value is None):
+            object.__setattr__(owner, name, float(as_vector(name, value, 1)[0]))
+
+
 class Controller(ABC):
     """A law for one multiplier. By default its one state is that multiplier."""
 
     drives: ClassVar[tuple[str, ...]]
 
     def __post_init__(self: Any) -> None:
-        for name, value in dataclasses.asdict(self).items():
-            if value is not None and not isinstance(value, bool):
-                object.__setattr__(self, name, float(as_vector(name, value, 1)[0]))
+        check_gains(self)
 
     def sizes(self, size: int) -> list[int]:
         """Return the length of each state, for a multiplier of this length."""
@@ -61,7 +66,7 @@ class Controller(ABC):
 
 def _terms(*pairs: tuple[float, str]) -> str:
     text = " ".join(f"{'−' if c < 0 else '+'} {abs(c):.4g} {name}" for c, name in pairs if c)
-    return text.removeprefix("+ ") or "0"
+    return "−" + text[2:] if text.startswith("−") else text[2:] or "0"
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,10 @@
 """The published closed loops. Each only says which plant and controllers it is made of."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
-from ctrlopt.algorithms.cmo.controllers import PI, DynamicAlpha, StaticAlpha
+from ctrlopt.algorithms.cmo.controllers import PI, DynamicAlpha, StaticAlpha, check_gains
 from ctrlopt.algorithms.cmo.plant import MultiplierPlant
 from ctrlopt.problem.arrays import as_scalar
 
@@ -14,8 +13,7 @@ from ctrlopt.problem.arrays import as_scalar
 class _Law(ProxCMO):
     def _compose(self: Any, plant: MultiplierPlant, alpha: Any) -> None:
         object.__setattr__(self, "_parts", (plant, alpha, PI(self.kp, self.ki)))
-        for name, value in dataclasses.asdict(self).items():
-            object.__setattr__(self, name, float(value))
+        check_gains(self)
 
 
 @dataclass(frozen=True)
