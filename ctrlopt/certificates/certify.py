@@ -6,6 +6,7 @@ import numpy as np
 
 from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm, require_fit, require_T
 from ctrlopt.algorithms.catalogue import PrimalDual, PrimalDualFlow
+from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
 from ctrlopt.certificates.certificate import Certificate
 from ctrlopt.certificates.lmi import LMI
 from ctrlopt.certificates.problem_class import ProblemClass, class_for
@@ -51,6 +52,8 @@ def certify(
     as_algorithm(algorithm)
     problems = class_for(algorithm, problem, m, L, T)
     if problem is not None:
+        if isinstance(algorithm, ProxCMO) and (reason := algorithm.plant.misfit(problem)):
+            raise InputError(f"{algorithm.title} does not fit this problem: {reason}")
         require_fit(algorithm, problem)
     if (
         rate is not None

@@ -8,7 +8,7 @@ import numpy as np
 from ctrlopt.algorithms.simulation import simulate
 from ctrlopt.algorithms.structure import Structure
 from ctrlopt.certificates.problem_class import ProblemClass
-from ctrlopt.certificates.worst_case import assemble
+from ctrlopt.certificates.worst_case import assemble, worst_instance
 from ctrlopt.errors import SolverWarning
 from ctrlopt.problem.arrays import Array, as_count
 from ctrlopt.problem.custom import Smooth
@@ -49,7 +49,13 @@ def sample_runs(certificate: Any, runs: int, seed: Any) -> tuple[Array, Array, l
     if certificate.certified:
         end = certificate.iterations(1e-6)
     else:
-        end = 14 / max(abs(np.log(max(bound, 0.1)) if structure.discrete else bound), 1e-9)
+        # A flow that neither decays nor grows is followed for a span that its fastest mode allows.
+        least = (
+            1e-9
+            if structure.discrete
+            else 1e-3 * worst_instance(structure, certificate.problems).fastest
+        )
+        end = 14 / max(abs(np.log(max(bound, 0.1)) if structure.discrete else bound), least, 1e-100)
     time = np.linspace(0.0, end, 300)
     if structure.discrete:
         time = np.unique(np.linspace(0, np.clip(end, 10, _MOST_STEPS), 300).round())

@@ -101,15 +101,16 @@ def worst_instance(
             instance, where = _slowest(structure, axes)
             found.append(instance)
     worst = min(found)._replace(fastest=max(instance.fastest for instance in found))
-    # Rounding can hide a very slow decay, which must not be reported as divergence.
-    doubtful = refine and -1e-6 * worst.fastest <= worst.decay <= 0
-    if doubtful and converges(structure, worst.f_curvature, worst.g_curvature, worst.sigma):
-        return worst._replace(
-            decay=max(
-                -worst.decay, 2.0**-53 * max(worst.fastest, 1.0 if structure.discrete else 0.0)
-            )
-        )
-    return worst
+    # Rounding can hide a very slow decay, which must not be reported as divergence. It can also
+    # show a decay where there is none, and a search for its proof would be long and in vain.
+    if not -1e-6 * worst.fastest * refine <= worst.decay <= 1e-14 * worst.fastest:
+        return worst
+    if not converges(structure, worst.f_curvature, worst.g_curvature, worst.sigma):
+        return worst._replace(decay=min(worst.decay, 0.0))
+    if worst.decay > 0 or not refine:
+        return worst
+    least = 2.0**-53 * max(worst.fastest, 1.0 if structure.discrete else 0.0)
+    return worst._replace(decay=max(-worst.decay, least))
 
 
 def _around(axis: Array, i: int) -> Array:

@@ -160,6 +160,13 @@ def test_what_has_no_certificate():
         cmo_rate(alg.DynamicProxCMO(1, -5), m=1, L=3)
 
 
+@pytest.mark.parametrize("loop", EXACT[:3], ids=str)
+def test_a_multiplier_that_never_settles_is_seen_at_once(loop):
+    certificate = co.certify(loop, PROBLEM)
+    assert certificate.lower_bound <= 0
+    assert sample_runs(certificate, 0, 0)[0][-1] < 1e5
+
+
 def test_tuned_gains_are_consistent_and_can_be_saved(tmp_path):
     tuned = co.tune(alg.DynamicProxCMO, m=1, L=4, mu=0.25, k3=None)
     assert tuned.algorithm.k2 == -tuned.algorithm.k3
@@ -179,6 +186,16 @@ def test_tuned_gains_are_consistent_and_can_be_saved(tmp_path):
     [
         (lambda: alg.StaticProxCMO(0, 1, 1), "mu"),
         (lambda: alg.PIPGD(0.1, np.nan, 1), "kp"),
+        (lambda: alg.PI(None, 1), "kp"),
+        (lambda: alg.DynamicProxCMO(1, k3=None), "k3"),
+        (lambda: EXACT[0].linearize(PROBLEM, OPTIMUM), "all 7 states"),
+        (lambda: co.certify(alg.PICMO(1, 1), PROBLEM), "no input α"),
+        (lambda: co.Problem(F, h=co.Nonlinear(lambda x: None, lambda x: x)), "real numbers"),
+        (
+            lambda: co.Problem(F, h=co.Nonlinear(lambda x: x[:2], lambda x: [x, [1]])),
+            "equal length",
+        ),
+        (lambda: co.Projection(lambda v: 1j * v).prox(np.ones(2), 1), "real numbers"),
         (lambda: alg.ProxCMO(PLANT), "controller for alpha"),
         (lambda: alg.ProxCMO(PLANT, alg.PI(1, 1)), "alpha must be"),
         (lambda: alg.ProxCMO(PLANT, INTEGRATOR), "D = 0"),
@@ -204,6 +221,9 @@ def test_bad_input_is_named(make, cause):
 def test_a_diverging_run_and_a_chattering_one_end(monkeypatch):
     with pytest.warns(co.SolverWarning, match="diverged"):
         assert not co.simulate(alg.PICMO(0, -1), co.Problem(F, h=SUM), 40.0).success
+    with pytest.warns(co.SolverWarning, match="diverged"):
+        coarse = co.simulate(alg.PICMO(0, -1), co.Problem(F, h=SUM), [0, 20, 40], 0.5)
+    assert (coarse.success, coarse.states.shape) == (False, (4, 3))
     monkeypatch.setattr("ctrlopt.algorithms.cmo.closed_loop._BUDGET", 2000)
     between = co.Problem(co.Quadratic([1], [-0.5]), co.FiniteSet([0, 1]))
     with pytest.warns(co.SolverWarning, match="chattered"):
