@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 from numpy.typing import ArrayLike
@@ -10,12 +11,13 @@ from numpy.typing import ArrayLike
 from ctrlopt.errors import CtrloptError, InputError
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_array
+from ctrlopt.problem.constraints import as_returned
 from ctrlopt.problem.coupled import HalfSpace, L2Ball
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.regularizer import ROUNDING, Regularizer
 from ctrlopt.problem.separable import Box
 
-_MOST_SWEEPS, _MOST_STORED = 20_000, 500
+_DYKSTRA_SWEEPS, _ADMM_SWEEPS, _MOST_STORED = 100, 20_000, 500
 
 
 class Set(Regularizer):
@@ -43,7 +45,7 @@ class Projection(Set):
         self._project, self.convex = project, bool(convex)
 
     def prox(self, v: Array, step: float) -> Array:
-        z = np.array(self._project(np.array(v, dtype=float)), dtype=float)
+        z = as_returned("project", self._project(np.array(v, dtype=float)))
         if z.size != len(v):
             raise InputError(f"project must return {len(v)} numbers; got shape {z.shape}")
         return z.ravel()
@@ -76,7 +78,8 @@ class Intersection(Set):
     """The constraint that z lies in all of some convex sets.
 
     A box with a 2-norm ball about a point in it is projected on exactly. Other sets go to Dykstra's
-    method, which is slow where they barely meet and raises an error where they do not.
+    method, and to ADMM if that has not settled after 100 sweeps. Both are slow where the sets barely
+    meet, and an error is raised where they do not.
 
     Parameters
     ----------
@@ -93,6 +96,7 @@ class Intersection(Set):
         if len(sizes := {g.size for g in self.sets} - {None}) > 1:
             raise InputError(f"the sets have different sizes: {sizes}")
         self.size = sizes.pop() if sizes else None
+        self.sets.sort(key=lambda g: isinstance(g, Box))  # the last set's bounds are met exactly
         self._pair: tuple[Box, L2Ball] | None = None
         for box, ball in (self.sets, self.sets[::-1]) if len(self.sets) == 2 else ():
             if isinstance(box, Box) and isinstance(ball, L2Ball):
@@ -104,11 +108,11 @@ class Intersection(Set):
 
         def excess(t: float) -> float:
             z = box.prox(ball.center + t * (v - ball.center), 1.0) - ball.center
-            return float(z @ z - ball.radius**2)
+            return float(scipy.linalg.norm(z, check_finite=False) - ball.radius)
 
-        if not excess(1.0) > 0:
+        if not (np.isfinite(v).all() and excess(1.0) > 0):
             return 1.0, v
-        least = ball.radius / float(np.linalg.norm(v - ball.center))
+        least = ball.radius / float(scipy.linalg.norm(v - ball.center))
         if excess(least) < 0:
             least = np.exp(
                 scipy.optimize.brentq(lambda s: excess(np.exp(s)), np.log(least / 2), 0, xtol=1e-15)
@@ -120,17 +124,34 @@ class Intersection(Set):
         if self._pair:
             return self._pair[0].prox(self._shrunk(*self._pair, z)[1], step)
         corrections, size = np.zeros((len(self.sets), len(z))), np.abs(z).max()
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(_DYKSTRA_SWEEPS):
             moved = 0.0
             for g, correction in zip(self.sets, corrections, strict=True):
                 nearest = g.prox(z + correction, step)
                 correction += z - nearest
                 moved, z = max(moved, np.abs(z - nearest).max()), nearest
-            if not moved > 1e-14 * (np.abs(z).max() + 0.1 * size):
+            if not moved > 1e-14 * np.abs(z).max() + 1e-15 * min(size, 100 * np.abs(z).max()):
                 return z
-        raise CtrloptError(
-            "Dykstra's projection did not settle: the sets barely meet, or not at all"
-        )
+        return self._consensus(np.asarray(v, dtype=float), z, moved)
+
+    def _consensus(self, v: Array, z: Array, spread: float) -> Array:
+        """Project by ADMM from z. Dykstra's sweeps grow with the distance of v, and these do not."""
+        count, far = len(self.sets), float(np.abs(v - z).max())
+        weight = max(far / (np.abs(z).max() + spread), 1.0)
+        shifts, review = np.zeros((count, len(z))), 20.0
+        for sweep in range(1, _ADMM_SWEEPS):
+            points = np.array([g.prox(z + u, 1.0) for g, u in zip(self.sets, shifts, strict=True)])
+            last, z = z, (v + weight * (points - shifts).sum(axis=0)) / (1 + count * weight)
+            shifts += z - points
+            apart, moved = np.abs(z - points).max(), np.abs(z - last).max()
+            if not max(apart, moved) > 1e-14 * np.abs(z).max() + 2e-15 * np.abs(shifts).max():
+                return np.asarray(points[-1])
+            if sweep >= review:  # ever more rarely, since a weight that keeps changing can cycle
+                review = 1.05 * sweep + 20
+                factor = 4.0 if apart > 100 * moved else 0.25 if moved > 100 * apart else 1.0
+                if 1 <= weight * factor <= 1e3 * max(far / spread, 1.0):
+                    weight, shifts = weight * factor, shifts / factor
+        raise CtrloptError("the projection did not settle: the sets barely meet, or not at all")
 
     def jacobian(self, v: Array, step: float) -> Matrix:
         if not self._pair:
