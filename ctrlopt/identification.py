@@ -10,16 +10,18 @@ import scipy.signal
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ctrlopt.errors import InputError
+from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
+from ctrlopt.errors import CtrloptError, InputError
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_vector
 from ctrlopt.problem.constraints import Affine
 from ctrlopt.problem.coupled import L2Ball
 from ctrlopt.problem.problem import Problem
-from ctrlopt.problem.regularizer import Blocks, Regularizer
-from ctrlopt.problem.separable import LinfBall
+from ctrlopt.problem.regularizer import Blocks
+from ctrlopt.problem.separable import Box, LinfBall
 from ctrlopt.problem.sets import Intersection
 from ctrlopt.problem.smooth import Quadratic
 from ctrlopt.problem.status import Status, warn_status
+from ctrlopt.solvers.result import Result
 from ctrlopt.solvers.solve import solve_quietly
 
 
@@ -61,7 +63,10 @@ class ParameterBounds:
         return (self.lower + self.upper) / 2
 
     def model(self, dt: Any = True) -> ct.StateSpace:
-        """Return the nominal model."""
+        """Return the nominal model, with the sampling time `dt`."""
+        if self.status != Status.SOLVED:
+            raise CtrloptError(f"there is no nominal model: {self.message}")
+        dt = dt if dt is True else as_scalar("dt", dt, positive=True)
         a = self.pole
         stage = ct.ss(a, 1, a * np.sqrt(1 - a * a), np.sqrt(1 - a * a), dt)
         total = ct.ss([], [], [], self.center[-1], dt)
@@ -72,6 +77,8 @@ class ParameterBounds:
     def fit(self, u: ArrayLike, y: ArrayLike) -> float:
         """Return 100·(1 − ‖y − ŷ‖ / ‖y − mean y‖) for the nominal model, on data that start at rest."""
         inputs, outputs = _record(u, y)
+        if not (outputs != outputs[:1]).any():
+            raise InputError("y must vary, since the fit is relative to its variation")
         error = outputs - _regressors(inputs, self.pole, len(self.lower)) @ self.center
         return float(100 * (1 - np.linalg.norm(error) / np.linalg.norm(outputs - outputs.mean())))
 
@@ -131,21 +138,57 @@ def identify_bounds(
     unit = min(sizes.get(LinfBall, np.inf), sizes.get(L2Ball, np.inf) / np.sqrt(count))
     to_theta = scipy.linalg.solve_triangular(triangle, np.eye(order))
     residual = (outputs - basis @ (nominal := basis.T @ outputs)) / unit
-    balls: list[Regularizer] = [kind(size / unit) for kind, size in sizes.items()]
-    noise = Blocks(
-        [(Intersection(balls) if len(balls) > 1 else balls[0], range(order, order + count))]
-    )
-    h = Affine(scipy.sparse.hstack([basis, scipy.sparse.eye_array(count)]), residual)
+    peak, norm = (sizes.get(kind, np.inf) / unit for kind in (LinfBall, L2Ball))
 
-    ends, flat = np.empty((2, order)), scipy.sparse.csr_array((order + count, order + count))
+    def failure(status: Status, message: str) -> ParameterBounds:
+        if status == Status.INFEASIBLE:
+            message = "no model fits; raise the noise bounds or the order, or move the pole"
+        warn_status(status, message)
+        return ParameterBounds(np.full(order, np.nan), np.full(order, np.nan), a, status, message)
+
+    if np.linalg.norm(residual) > min(norm, np.sqrt(count) * peak):
+        return failure(Status.INFEASIBLE, "")
+    lifted = isinstance(method, ProxCMO) or method in ("prox-cmo", "pi-pgd")
+    extreme, ends = _with_noise if lifted else _by_rows, np.empty((2, order))
     for side, i in np.ndindex(ends.shape):
-        slope = np.r_[(-1) ** side * to_theta[i] / np.linalg.norm(to_theta[i]), np.zeros(count)]
-        result = solve_quietly(Problem(Quadratic(flat, slope), noise, h=h), method)
+        slope = (-1) ** side * to_theta[i] / np.linalg.norm(to_theta[i])
+        result = extreme(slope, basis, residual, peak, norm, method)
         if result.status != Status.SOLVED:
-            hint = "no model fits; raise the noise bounds or the order, or move the pole"
-            message = hint if result.status == Status.INFEASIBLE else result.message
-            warn_status(result.status, message)
-            ends[:] = np.nan
-            return ParameterBounds(ends[0], ends[1], a, result.status, message)
+            return failure(result.status, result.message)
         ends[side, i] = to_theta[i] @ (nominal + unit * result.x[:order])
     return ParameterBounds(ends[0], ends[1], a, Status.SOLVED, "")
+
+
+def _with_noise(
+    slope: Array, basis: Array, residual: Array, peak: float, norm: float, method: Any
+) -> Result:
+    """Minimise slope'x with the noise among the variables, since Prox-CMO takes no T."""
+    count, order = basis.shape
+    balls = [kind(size) for kind, size in ((LinfBall, peak), (L2Ball, norm)) if size < np.inf]
+    g = Blocks([(Intersection(balls) if len(balls) > 1 else balls[0], range(order, order + count))])
+    h = Affine(scipy.sparse.hstack([basis, scipy.sparse.eye_array(count)]), residual)
+    f = Quadratic(scipy.sparse.csr_array((order + count,) * 2), np.r_[slope, np.zeros(count)])
+    return solve_quietly(Problem(f, g, h=h), method)
+
+
+def _by_rows(
+    slope: Array, basis: Array, residual: Array, peak: float, norm: float, method: Any
+) -> Result:
+    """Minimise slope'x, adding the samples whose noise is too large until there are none.
+
+    The residual is orthogonal to the basis, so a bound on the noise's 2-norm is a ball about x = 0.
+    """
+    count, order = basis.shape
+    ball = L2Ball(max(min(norm**2, count * peak**2) - float(residual @ residual), 0.0) ** 0.5)
+    f, rows = Quadratic(np.zeros(order), slope), np.zeros(0, dtype=int)
+    problem = Problem(f, ball)
+    while (result := solve_quietly(problem, method)).status == Status.SOLVED:
+        excess = np.abs(residual - basis @ result.x) - peak
+        excess[rows] = 0.0
+        if not (excess > 0).any():
+            break
+        rows = np.union1d(rows, np.argsort(-excess)[: 10 * order])
+        box = Box(residual[rows] - peak, residual[rows] + peak)
+        g = Blocks([(ball, range(order)), (box, range(order, order + len(rows)))])
+        problem = Problem(f, g, np.vstack([np.eye(order), basis[rows]]))
+    return result
