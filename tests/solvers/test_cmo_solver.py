@@ -24,13 +24,13 @@ def test_random_problems_in_any_units(name, method):
     x, target, scale = (
         cp.Variable(6),
         A @ g.prox(rng.normal(size=6) / 9, 1.0),
-        10 ** rng.uniform(-4, 4),
+        10 ** rng.uniform(-4, 4, 2),
     )
     cost, rows = penalty(x)
     cp.Problem(cp.Minimize(cp.sum_squares(M @ x - b) / 2 + cost), [*rows, A @ x == target]).solve(
         cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-9
     )
-    problem = co.Problem(co.LeastSquares(M, b), g, h=co.Affine(scale * A, scale * target))
+    problem = co.Problem(co.LeastSquares(M, b), g, h=co.Affine(scale[:, None] * A, scale * target))
     np.testing.assert_allclose(co.solve(problem, method).x, x.value, atol=1e-5)
 
 
@@ -40,6 +40,41 @@ def test_the_nearest_point_of_a_sphere(x0):
     result = co.solve(co.Problem(co.Quadratic(1, -point), h=sphere), "prox-cmo", x0=x0)
     np.testing.assert_allclose(result.x, point / 5, atol=1e-6)
     assert result.multiplier == pytest.approx([2], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("curvature", "radius", "scale"), [(1, 1, 1e6), (1, 1e4, 1), (1, 1e-4, 1e-6), (0, 1, 1)]
+)
+def test_a_sphere_in_any_units_from_its_centre(curvature, radius, scale):
+    sphere = co.Nonlinear(lambda x: scale * (x @ x - radius**2), lambda x: 2 * scale * x)
+    f = co.Quadratic(np.full(3, curvature), radius * np.array([-3, 4, 0]))
+    result = co.solve(co.Problem(f, h=sphere), "prox-cmo")
+    np.testing.assert_allclose(result.x / radius, [0.6, -0.8, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["prox-cmo", "pi-pgd"])
+def test_a_nonconvex_objective_with_two_nonlinear_equations(method):
+    def gradient(x):
+        return (
+            x[0] * x[3] * np.r_[1, 1, 1, 0] + x[:3].sum() * np.r_[x[3], 0, 0, x[0]] + [0, 0, 1, 0]
+        )
+
+    f = co.Smooth(lambda x: x[0] * x[3] * x[:3].sum() + x[2], gradient, size=4)
+    h = co.Nonlinear(lambda x: [x.prod() - 25, x @ x - 40], lambda x: [x.prod() / x, 2 * x])
+    result = co.solve(co.Problem(f, co.Box(1, 5), h=h), method, x0=[1, 5, 5, 1])
+    assert result.objective == pytest.approx(17.0140173)  # problem 71 of Hock and Schittkowski
+
+
+def test_a_variable_whose_only_slope_vanishes_at_the_solution():
+    h = co.Nonlinear(lambda x: x[0] + x[1] ** 2 + 1, lambda x: [1, 2 * x[1]])
+    result = co.solve(co.Problem(co.Quadratic([1, 0], [-1, 0]), h=h), "prox-cmo", x0=[2, 2])
+    np.testing.assert_allclose(result.x, [-1, 0], atol=1e-7)
+
+
+def test_a_start_at_which_nothing_moves():
+    sphere = co.Nonlinear(lambda x: x @ x - 1, lambda x: 2 * x)
+    with pytest.warns(co.SolverWarning, match="try another x0"):
+        co.solve(co.Problem(co.Quadratic([1, 2, 3]), h=sphere), "prox-cmo")
 
 
 def test_a_nonconvex_set_of_the_users():
@@ -105,7 +140,12 @@ def test_the_shidoku(name):
 
 @pytest.mark.parametrize(
     ("method", "count", "dropped"),
-    [("prox-cmo", 50, None), ("newton", 50, "noise_peak"), ("newton", 200, "noise_norm")],
+    [
+        ("prox-cmo", 50, None),
+        ("newton", 50, "noise_peak"),
+        ("newton", 200, "noise_norm"),
+        ("newton", 1000, None),
+    ],
 )
 def test_parameter_bounds(method, count, dropped):
     u, y, options = studies.experiment(count)
@@ -122,7 +162,14 @@ def test_parameter_bounds(method, count, dropped):
 def test_data_that_no_model_fits():
     u, y, options = studies.experiment(50)
     with pytest.warns(co.SolverWarning, match="no model fits"):
-        assert co.identify_bounds(u, y, **options | {"noise_peak": 0.01}).status == "infeasible"
+        bounds = co.identify_bounds(u, y, **options | {"noise_peak": 0.01})
+    assert bounds.status == "infeasible"
+    with pytest.raises(co.CtrloptError, match="no nominal model"):
+        bounds.model()
+    with pytest.raises(co.InputError, match="y must vary"):
+        bounds.fit([1, 2], [1, 1])
+    with pytest.warns(co.SolverWarning, match="no model fits"):  # only by the peaks
+        co.identify_bounds(u, y, **options | {"noise_peak": 0.35})
     with pytest.raises(co.InputError, match="does not excite"):
         co.identify_bounds(0 * u, y, **options)
     with pytest.raises(co.InputError, match="y must"):
@@ -142,3 +189,20 @@ def test_the_projection_on_a_box_and_a_ball(center, seed):
     assert [part.value(nearest) for part in g.sets] == [0, 0]
     slope = (g.prox(v + 1e-6 * d, 1) - g.prox(v - 1e-6 * d, 1)) / 2e-6
     np.testing.assert_allclose(g.jacobian(v, 1) @ d, slope, atol=1e-5)
+
+
+@pytest.mark.parametrize("distance", [1e2, 1e6, 1e12])
+def test_the_projection_of_a_far_point(distance):
+    rng, z = np.random.default_rng(0), cp.Variable(5)
+    A, v = rng.normal(size=(3, 5)), distance * rng.normal(size=5)
+    b = 0.3 * A.sum(axis=1) + 0.1
+    g = co.Intersection([co.Box(0, 1), co.L2Ball(1.9, center=1.1), *map(co.HalfSpace, A, b)])
+    rows = [z >= 0, z <= 1, cp.norm(z - 1.1) <= 1.9, A @ z <= b]
+    cp.Problem(cp.Minimize((cp.sum_squares(z) / 2 - v @ z) / distance), rows).solve(cp.CLARABEL)
+    np.testing.assert_allclose(g.prox(v, 1), z.value, atol=1e-4)
+
+
+def test_a_linear_program_on_an_intersection():
+    g = co.Intersection([co.Box(0, 1), co.HalfSpace([1, 2, 3], 0.7)])
+    x = co.solve(co.Problem(co.Quadratic(np.zeros(3), [-1, -3, 1]), g)).x
+    assert list(x) == [0, pytest.approx(0.35), 0]
