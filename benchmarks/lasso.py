@@ -90,7 +90,10 @@ def race(F, b, gamma):
     for _ in range(REPEATS):
         for name, tol in tolerances.items():
             if name == "ctrlopt" or times[name] < FAR_BEHIND * fastest_peer():
-                times[name] = min(times[name], timed(SOLVERS[name], F, b, gamma, tol)[1])
+                # A short solve is repeated at once, or it would mostly time its predecessor's
+                # effect on the caches.
+                for _ in range(5 if times[name] < 0.05 else 1):
+                    times[name] = min(times[name], timed(SOLVERS[name], F, b, gamma, tol)[1])
     return times, ours(F, b, gamma, tolerances["ctrlopt"])
 
 

@@ -40,7 +40,11 @@ def by_name(n: int, method: str) -> str:
 
 
 def clarabel(n: int, halved: bool) -> tuple[float, float]:
-    """Return Clarabel's own solve time and its objective. `halved` uses the gain's symmetry."""
+    """Return Clarabel's own solve time and its objective. 
+
+    The plain form is the paper's (39). `halved` uses the gain's symmetry, and writes the transform the
+    other way round, which is the fastest form that we found.
+    """
     k = np.arange(n // 2 + 1 if halved else n)
     counts = np.where((k % (n // 2) == 0) | (not halved), 1.0, 2.0)
     a = -0.01 - (1 - np.minimum(k, n - k).astype(float) ** 2) ** 2
@@ -48,7 +52,8 @@ def clarabel(n: int, halved: bool) -> tuple[float, float]:
     # t ≥ (1 + x²) / (2(x − a)) as a cone, with both factors near one.
     gap, root = 2 * (x - a) / size, np.sqrt(size)
     cone = cp.SOC(t + gap, cp.vstack([2 / root, 2 * x / root, t - gap]))
-    link = z == np.cos(2 * np.pi * np.outer(k, k) / n) * counts / n @ x
+    cosines = np.cos(2 * np.pi * np.outer(k, k) / n) * counts
+    link = x == cosines @ z if halved else z == cosines / n @ x
     problem = cp.Problem(cp.Minimize(counts @ (t + GAMMA * cp.abs(z))), [cone, link])
     problem.solve(cp.CLARABEL)
     return problem.solver_stats.solve_time, problem.value

@@ -1,6 +1,7 @@
 """Run independent tasks here, or on any `concurrent.futures.Executor`."""
 
 import concurrent.futures
+import secrets
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,7 +14,8 @@ Outcome = TypeVar("Outcome")
 _BATCHES = 128  # enough to keep many workers busy, and few enough that sending them costs little
 
 
-def _attempt(work: Callable[[Task], Outcome], batch: Sequence[Task]) -> list[Outcome | Exception]:
+def _attempt(work: Callable[[Task], Outcome], batch: Sequence[Task], ticket: str = "") -> list[Outcome | Exception]:
+    """Run a batch. A new ticket keeps Dask from answering with the outcome of an earlier call."""
     outcomes: list[Outcome | Exception] = []
     for task in batch:
         try:
@@ -44,7 +46,7 @@ def attempt_all(
 
     def submit(batch: Sequence[Task]) -> "concurrent.futures.Future[Any]":
         try:
-            future = executor.submit(_attempt, work, batch)
+            future = executor.submit(_attempt, work, batch, secrets.token_hex(8))
         except Exception as error:
             (future := concurrent.futures.Future()).set_exception(error)
         futures.append(future)
@@ -66,6 +68,7 @@ def attempt_all(
     finally:
         for future in futures:
             future.cancel()
+        futures.clear()
 
 
 def run_all(

@@ -81,7 +81,8 @@ def _feasible(run: Run) -> bool | None:
 
 
 def _outgrown(run: Run, x: Array) -> bool:
-    return type(run.judge) is Judge and outgrown(run.form, run.judge.units, x)
+    varies = type(run.judge) is Judge and not run.form.f.constant_hessian
+    return varies and outgrown(run.form, run.judge.units, x)
 
 
 def _guarded(iterates: Iterates) -> Iterates:

@@ -35,6 +35,6 @@ def _at(form: Form, x: Array) -> Units:
 
 def outgrown(form: Form, units: Units, x: Array) -> bool:
     """Return whether the curvature of f at x is nothing like that which gave the units."""
-    if form.f.constant_hessian or not np.isfinite(form.f.value(x)):
+    if not np.isfinite(form.f.value(x)):
         return False
     return bool(np.abs(np.log10(_at(form, x).x / units.x)).max() > 2)

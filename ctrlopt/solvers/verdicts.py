@@ -3,6 +3,7 @@
 These checks alone set a status, whatever the method, and they read only the user's problem.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ class Residuals(NamedTuple):
     @property
     def error(self) -> float:
         """The largest, which must be within the tolerance. NaN counts as inf."""
-        return max(self[1:]) if np.isfinite(self).all() else np.inf
+        return max(self[1:]) if all(map(math.isfinite, self)) else np.inf
 
 
 def _ratio(residual: Array, size: Array) -> float:

@@ -38,6 +38,7 @@ SHIDOKU = {
         alg.DynamicProxCMO(mu=1, k1=-0.1, k3=0.9, kp=0.1, ki=1),
     ),
     "PI-CMO": (co.Problem(NOTHING, h=SMOOTH), alg.PICMO(kp=0.1, ki=1)),
+    "PI-CMO, automatic gains": (co.Problem(NOTHING, h=SMOOTH), "prox-cmo"),
     "default": (ON_DIGITS, "prox-cmo"),
 }
 
