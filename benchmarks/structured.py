@@ -40,7 +40,7 @@ def by_name(n: int, method: str) -> str:
 
 
 def clarabel(n: int, halved: bool) -> tuple[float, float]:
-    """Return Clarabel's own solve time and its objective. 
+    """Return Clarabel's own solve time and its objective.
 
     The plain form is the paper's (39). `halved` uses the gain's symmetry, and writes the transform the
     other way round, which is the fastest form that we found.

@@ -21,11 +21,17 @@ def main() -> None:
     mpc, scenario = design.controller(), design.scenario | {"noise": 1e-3}
     grid = {"step": np.linspace(0.01, 0.15, 15), "momentum": np.linspace(0, 0.8, 15)}
     jobs = {
-        "study": lambda pool: mpc.monte_carlo(**scenario, runs=200, plant_spread=0.05, executor=pool).cost,
-        "sweep": lambda pool: mpc.sweep_l1(
-            **scenario | {"steps": 2000}, weights=np.geomspace(0.01, 1, 24), executor=pool
-        ).quadratic_cost,
-        "rate map": lambda pool: co.rate_map(co.algorithms.Nesterov, m=1, L=10, executor=pool, **grid).rates,
+        "study": lambda pool: (
+            mpc.monte_carlo(**scenario, runs=200, plant_spread=0.05, executor=pool).cost
+        ),
+        "sweep": lambda pool: (
+            mpc.sweep_l1(
+                **scenario | {"steps": 2000}, weights=np.geomspace(0.01, 1, 24), executor=pool
+            ).quadratic_cost
+        ),
+        "rate map": lambda pool: (
+            co.rate_map(co.algorithms.Nesterov, m=1, L=10, executor=pool, **grid).rates
+        ),
     }
     local = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
@@ -42,7 +48,9 @@ def main() -> None:
                     results.append(job(pool))
                     least[where] = min(least[where], time.perf_counter() - began)
             same = all(np.array_equal(result, results[0], equal_nan=True) for result in results)
-            cells = [f"{where} {t:.2f} s ({least['in process'] / t:.2f}×)" for where, t in least.items()]
+            cells = [
+                f"{where} {t:.2f} s ({least['in process'] / t:.2f}×)" for where, t in least.items()
+            ]
             print(name, *cells, f"identical: {same}", sep=" | ", flush=True)
 
 

@@ -14,7 +14,9 @@ Outcome = TypeVar("Outcome")
 _BATCHES = 128  # enough to keep many workers busy, and few enough that sending them costs little
 
 
-def _attempt(work: Callable[[Task], Outcome], batch: Sequence[Task], ticket: str = "") -> list[Outcome | Exception]:
+def _attempt(
+    work: Callable[[Task], Outcome], batch: Sequence[Task], ticket: str = ""
+) -> list[Outcome | Exception]:
     """Run a batch. A new ticket keeps Dask from answering with the outcome of an earlier call."""
     outcomes: list[Outcome | Exception] = []
     for task in batch:

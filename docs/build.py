@@ -20,10 +20,22 @@ MODULES = {
     "co.plants": co.plants,
 }
 FIGURES = ("sparse_controller", "swift_hohenberg")
+# Members that the layers call on each other. They are no part of the public interface.
+PLUMBING = {
+    *("maps", "nonconvexity", "norms", "residual", "shared", "sized", "slopes"),
+    *("bind", "dynamics", "gain", "misfit", "structure", "title"),
+    *("begin", "iterates", "prepare"),
+    *("bias", "change", "equation", "equations", "law", "output", "reader", "respond", "rest"),
+    *("sizes", "warn_of_bias"),
+}
 
 
 def summary(thing: Any) -> str:
-    return " ".join((inspect.getdoc(thing) or "").split("\n\n")[0].split()).replace("``", "`")
+    """Return the first paragraph of a docstring, and the formulas that it leads into."""
+    first, *rest = (inspect.getdoc(thing) or "").replace("``", "`").split("\n\n")
+    if first.endswith(":"):
+        first += " " + "; ".join(line.strip(" ,") for line in rest[0].splitlines())
+    return " ".join(first.split())
 
 
 def arguments(function: Any) -> str:
@@ -33,12 +45,12 @@ def arguments(function: Any) -> str:
 
 
 def members(kind: type, public: list[Any]) -> Iterator[str]:
-    """Yield a class's fields, methods and properties, but not those of a base that has its own entry."""
+    """Yield a class's methods and properties, but not those of a base that has its own entry."""
     bases = [base for base in kind.__mro__ if base.__module__.startswith("ctrlopt")]
     listed = [base for base in bases[1:] if base in public]
     own = {name: v for base in bases[::-1] for name, v in vars(base).items() if name[0] != "_"}
     for name, value in own.items():
-        if name in getattr(kind, "_internal", ()) or any(hasattr(base, name) for base in listed):
+        if name in PLUMBING or any(hasattr(base, name) for base in listed):
             continue
         if isinstance(value, property | cached_property) and value.__doc__:
             yield f"  - `.{name}`: {summary(value)}"
@@ -51,7 +63,7 @@ def reference() -> str:
         "# API reference",
         "",
         "With `import ctrlopt as co`. `help()` on a name gives its arguments and attributes in full.",
-        "This page is written by `docs/build.py`.",
+        "Methods that are not listed here are internal. This page is written by `docs/build.py`.",
     ]
     public = [getattr(module, name) for module in MODULES.values() for name in module.__all__]
     for prefix, module in MODULES.items():
@@ -74,7 +86,7 @@ def main() -> None:
     plt.show = lambda: None
     for name in FIGURES:
         runpy.run_path(str(DOCS.parent / "tutorials" / f"{name}.py"))
-        plt.gcf().savefig(DOCS / "figures" / f"{name}.png", dpi=75)
+        plt.gcf().savefig(DOCS / "figures" / f"{name}.png", dpi=90)
 
 
 if __name__ == "__main__":

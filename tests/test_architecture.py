@@ -13,6 +13,7 @@ LAYERS = [
     {"output", "parallel"},
     {"problem"},
     {"algorithms"},
+    {"plots"},
     {"certificates"},
     {"solvers"},
     {"mpc", "structured", "identification"},
@@ -21,8 +22,19 @@ LAYERS = [
     {"cli"},
     {"__init__", "__main__"},
 ]
-LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names} | {"plots": 3}
-PEERS = {"cvxpy", "clarabel", "osqp", "piqp", "daqp", "sklearn", "celer", "skglm", "autolyap", "dask"}
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+PEERS = {
+    "cvxpy",
+    "clarabel",
+    "osqp",
+    "piqp",
+    "daqp",
+    "sklearn",
+    "celer",
+    "skglm",
+    "autolyap",
+    "dask",
+}
 
 
 def imports(file):
@@ -32,7 +44,9 @@ def imports(file):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), "relative imports would escape this test"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from (((prefix + alias.name).split("."), node in tree.body) for alias in node.names)
+            yield from (
+                ((prefix + alias.name).split("."), node in tree.body) for alias in node.names
+            )
 
 
 @pytest.mark.parametrize(
@@ -50,7 +64,11 @@ def test_a_module_imports_only_from_the_layers_below(file):
 
 
 def test_the_exact_check_shares_no_code_with_the_search():
-    names = {name[2] for name, _ in imports(PACKAGE / "certificates" / "verification.py") if len(name) > 2}
+    names = {
+        name[2]
+        for name, _ in imports(PACKAGE / "certificates" / "verification.py")
+        if len(name) > 2
+    }
     assert not names & {"sdp", "lmi", "search"}
 
 

@@ -13,7 +13,9 @@ import ctrlopt as co
 from ctrlopt.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.stem)
@@ -26,7 +28,9 @@ def test_a_tutorial_ends_with_a_figure(script, monkeypatch):
 
 # From Python 3.12 a pool warns that it forks, as pytest's own threads are running.
 @pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if "```" in PAGES[p]], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```" in PAGES[p]], ids=lambda path: path.stem
+)
 def test_the_examples_of_a_page_run(page, monkeypatch, tmp_path):
     (tmp_path / "models").symlink_to(ROOT / "models")
     monkeypatch.chdir(tmp_path)

@@ -53,7 +53,9 @@ class Variable:
         if value.format == "csc":
             # SciPy would follow a bad index out of its arrays, and its own check misses some.
             starts, rows = value.indptr, value.indices
-            ordered = starts[0] == 0 and (starts[1:] >= starts[:-1]).all() and starts[-1] <= len(rows)
+            ordered = (
+                starts[0] == 0 and (starts[1:] >= starts[:-1]).all() and starts[-1] <= len(rows)
+            )
             if not ordered or ((rows < 0) | (rows >= value.shape[0])).any():
                 raise InputError(f"the sparse matrix {name} is damaged: its indices are impossible")
         return value.toarray()
