@@ -12,7 +12,7 @@ from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.problem.least_squares import LeastSquares
 
 _RELAXATION, _MEMORY = 1.15, 6
-_CACHED = 2_000_000  # entries of F
+_CACHED = 500_000  # entries of F
 _SLOW = 0.7  # a sweep that leaves more of the error than this is not worth repeating
 
 
