@@ -29,7 +29,7 @@ from mpc_peers import DAQP, OSQP, PIQP, SplitProblem
 import ctrlopt as co
 
 MODELS = Path(__file__).parents[1] / "models"
-NOT_PUBLISHED = ("admire", "rendezvous")  # their weights were tuned for the demonstrations
+NOT_PUBLISHED = ("admire", "mass_spring", "rendezvous")  # their weights are ours
 REPLAYS, EPISODES, EPISODE_STEPS = 5, 5, 20
 FAR_BEHIND = 3  # a peer this many times slower than the fastest gets one replay only
 PATIENCE = 3.0  # seconds; a peer that is far behind after that long is stopped
