@@ -12,7 +12,7 @@ from ctrlopt.mpc.response import MPCResponse
 from ctrlopt.mpc.simulation import Scenario, run
 from ctrlopt.mpc.threshold import l1_max
 from ctrlopt.parallel import run_all
-from ctrlopt.problem.arrays import Array, as_array
+from ctrlopt.problem.arrays import Array, as_sweep
 from ctrlopt.problem.status import Status
 
 
@@ -52,9 +52,7 @@ def sweep_l1(design: Design, scenario: Scenario, weights: Any, executor: Any) ->
     """Run a scenario for each weight, without a warning."""
     if weights is None:
         weights = _default_weights(design, scenario)
-    weights = np.atleast_1d(as_array("weights", weights))
-    if weights.ndim != 1 or weights.size == 0 or weights.min() < 0:
-        raise InputError(f"weights must be a list of numbers, zero or more; got {weights.tolist()}")
+    weights = as_sweep("weights", weights)
     shape = design.l1 / design.l1.max() if design.l1.any() else np.ones_like(design.l1)
     designs = [replace(design, l1=weight * shape) for weight in weights]
     work = functools.partial(_run_or_stop, scenario=scenario)

@@ -71,6 +71,14 @@ def as_vector(name: str, value: Any, size: int) -> Array:
     return array.reshape(size)
 
 
+def as_sweep(name: str, value: Any) -> Array:
+    """Return the values of a path or a sweep: at least one, and none negative."""
+    values = np.atleast_1d(as_array(name, value))
+    if values.ndim != 1 or values.size == 0 or values.min() < 0:
+        raise InputError(f"{name} must be a list of numbers, zero or more; got {values.tolist()}")
+    return values
+
+
 def as_signal(name: str, value: Any, size: int, *, infinite: bool = False) -> Array:
     """Return a ``(size, time)`` array. A scalar or a vector gives one column."""
     array = as_array(name, value, infinite=infinite)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctrlopt.errors import CtrloptError, InputError
-from ctrlopt.problem.arrays import Array, as_array, as_vector
+from ctrlopt.problem.arrays import Array, as_sweep, as_vector
 from ctrlopt.problem.coupled import GroupL1, HalfSpace, L2Ball, NuclearNorm
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.regularizer import Blocks, Regularizer
@@ -207,9 +207,7 @@ def solve_path(problem: Problem, gammas: ArrayLike | None = None, **options: Any
         if not 0 < (top := gamma_max(problem)) < np.inf:
             raise InputError(f"gamma_max is {top:g}, which gives no range; pass gammas=[...]")
         gammas = np.geomspace(top, 1e-3 * top, 30)
-    values = np.atleast_1d(as_array("gammas", gammas))
-    if values.ndim != 1 or values.size == 0 or values.min() < 0:
-        raise InputError(f"gammas must be a list of numbers, zero or more; got {values.tolist()}")
+    values = as_sweep("gammas", gammas)
     results: dict[int, Result] = {}
     for i in progress(np.argsort(-values, kind="stable"), "solving the path"):
         result = results[i] = solve_quietly(_with(problem, _scaled(g, float(values[i]))), **options)

@@ -10,7 +10,7 @@ import control as ct
 import numpy as np
 
 from ctrlopt.errors import InputError, SolverWarning
-from ctrlopt.problem.arrays import Array, as_array, as_scalar
+from ctrlopt.problem.arrays import Array, as_scalar
 from ctrlopt.problem.status import Status
 from ctrlopt.structured.circulant import expand
 
@@ -192,14 +192,6 @@ class FeedbackPath(Sequence[FeedbackDesign]):
         from ctrlopt.plots.structured import plot_sparsity
 
         return plot_sparsity(self.gammas, np.array([d.nnz / d.gain.size for d in self]), ax)
-
-
-def checked_gammas(gammas: Any) -> Array:
-    """Return the weights of a path."""
-    values = np.atleast_1d(as_array("gammas", gammas))
-    if values.ndim != 1 or values.size == 0 or values.min() < 0:
-        raise InputError(f"gammas must be a list of numbers, zero or more; got {values.tolist()}")
-    return values
 
 
 def default_gammas(cost: float, penalty: float, top: float) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctrlopt.errors import InputError
-from ctrlopt.problem.arrays import Array, as_array, as_count, as_weight
+from ctrlopt.problem.arrays import Array, as_array, as_count, as_sweep, as_weight
 from ctrlopt.problem.status import Status
 from ctrlopt.problem.systems import Plant, copy_plant
 from ctrlopt.progress import progress
@@ -21,7 +21,6 @@ from ctrlopt.structured.designs import (
     FeedbackDesign,
     FeedbackPath,
     Interconnection,
-    checked_gammas,
     default_gammas,
     warn_unsolved,
     worse,
@@ -67,7 +66,7 @@ def sparse_lqr(
     """
     system, problem = _problem(plant, Q, R, disturbance)
     groups, rounds = make_groups(blocks, problem.B.T.shape), as_count("reweight", reweight, least=0)
-    given = None if gammas is None else checked_gammas(gammas)
+    given = None if gammas is None else as_sweep("gammas", gammas)
     loop = central = centralized(problem)
     barrier = with_barrier(central)
     offset = min(1e-3, 1e-2 * groups.norms(central.K).max()) or 1e-3

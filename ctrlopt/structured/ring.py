@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctrlopt.errors import InputError
-from ctrlopt.problem.arrays import Array, as_array, as_count
+from ctrlopt.problem.arrays import Array, as_array, as_count, as_sweep
 from ctrlopt.progress import progress
 from ctrlopt.structured import circulant
 from ctrlopt.structured.circulant import Symbol
@@ -18,7 +18,6 @@ from ctrlopt.structured.designs import (
     FeedbackDesign,
     FeedbackPath,
     Interconnection,
-    checked_gammas,
     default_gammas,
     warn_unsolved,
     worse,
@@ -169,7 +168,7 @@ class SpatiallyInvariant:
         gammas : array_like, optional
             The default runs from nearly the centralized gain to a very sparse one.
         """
-        given = None if gammas is None else checked_gammas(gammas)
+        given = None if gammas is None else as_sweep("gammas", gammas)
         f = self._cost()
         z, scale = f.T @ f.inside, np.repeat(f.T.z_scale, f.T.width)
         values = _default_gammas(f, z, scale) if given is None else given
