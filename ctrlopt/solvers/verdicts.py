@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from ctrlopt.problem.arrays import Array
@@ -19,6 +20,7 @@ from ctrlopt.solvers.units import choose_units
 
 _SHARE = 0.01  # of the largest entry's size, which every entry may count as its own
 _FAR = 1e8  # times the problem's size: no feasible point, or no optimum, lies nearer
+_NOISE = 1e-14  # of the largest cost
 _MOST_RESIDUAL, _MOST_GAP = 1e-4, 1e-6  # of the data's size: all that cancellation can excuse
 
 
@@ -66,6 +68,12 @@ class Judge:
     @cached_property
     def _absolute(self) -> Matrix | None:
         return None if isinstance(self.form.K, LinearOperator) else abs(self.form.K)
+
+    @cached_property
+    def _linear_costs(self) -> NDArray[np.bool_]:
+        """Which variables of a quadratic f have no curvature, and a cost above rounding error."""
+        costs = np.abs(self.form.f.gradient(origin := np.zeros(self.form.n)))
+        return np.asarray((self._root_curvature(origin) == 0) & (costs > _NOISE * costs.max()))
 
     def _root_curvature(self, x: Array) -> Array:
         """Return the root of the Hessian's diagonal, from a point near x."""
@@ -144,6 +152,8 @@ class Judge:
         if form.f.constant_hessian:
             # A variable whose curvature was taken for none may have far too small a unit.
             lent = np.minimum(lent, most * force * root, out=lent, where=root > 0)
+            # Without curvature even a slight cost drives a variable to its bound, or without end.
+            lent = np.minimum(lent, most * np.abs(gradient), out=lent, where=self._linear_costs)
         dual_size = np.maximum(dual_size, lent)
         # A penalty that is tiny beside f must still be minimised, so it gets no such allowance.
         if rough == 0:
@@ -186,7 +196,7 @@ class Judge:
         if not 0 < (length := np.abs(direction / units.x).max()) < np.inf:
             return False
         direction = np.where(np.abs(direction / units.x) > 1e-12 * length, direction / length, 0.0)
-        f, far = form.f, 100 * _FAR * (units.size or 1.0)
+        f, far, noise = form.f, 100 * _FAR * (units.size or 1.0), 1e-9 * units.size
         # G's final slope and domain are read beyond all its kinks and walls.
         horizon = 1e30 * max(far, np.abs(iterate.x / units.x).max())
         z = project(form, v := horizon * form.forward(direction), units.z)
@@ -195,7 +205,15 @@ class Judge:
         if f.constant_hessian:
             # From the origin, since a distant iterate's gradient is mostly rounding error.
             near = f.gradient(0 * direction)
-            slope = near @ direction + abs((f.gradient(far * direction) - near) @ direction)
+            bend = abs((f.gradient(far * direction) - near) @ direction)
+            slope = near @ direction + bend
+            # A curved variable may have its least far out. The ray must fall well below that.
+            root = self._root_curvature(0 * direction)
+            depth = np.abs(near / root).max(where=root * direction != 0, initial=0.0)
+            if (near @ direction) ** 2 * far < 1e4 * depth**2 * bend:
+                return False
+            if self._linear_costs[near * direction != 0].all():
+                noise = 0.0
         else:
             x = iterate.x + max(far, 10 * np.abs(iterate.x / units.x).max()) * direction
             if not np.isfinite(f.value(x)):
@@ -203,4 +221,4 @@ class Judge:
             near, slope = f.gradient(iterate.x), f.gradient(x) @ direction
         rise = form.value(z) / horizon
         size = np.abs(near) @ np.abs(direction) + abs(rise)
-        return bool(slope + rise < -max(100 * self.tol * size, 1e-6 * size, 1e-9 * units.size))
+        return bool(slope + rise < -max(100 * self.tol * size, 1e-6 * size, noise))

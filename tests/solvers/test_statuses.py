@@ -148,3 +148,19 @@ def test_differences_for_a_hessian_stay_inside_the_domain():
     f = co.Smooth(lambda x: x @ np.log(x) + c @ x, lambda x: np.log(x) + 1 + c, size=4)
     x = co.solve(co.Problem(f, h=co.Affine([[1, 1, 1, 1]], [1]))).x
     np.testing.assert_allclose(x, np.exp(-c) / np.exp(-c).sum(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("large", [1e8, 1e10, 1e12])
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_a_slight_linear_cost_is_not_hidden_by_a_large_one(large, curvature):
+    f = co.Quadratic([curvature, 0], [large, 1])
+    assert co.solve(co.Problem(f, co.Box(-1, 1))).x.tolist() == [-1, -1]
+    with pytest.warns(co.SolverWarning, match="without limit"):
+        co.solve(co.Problem(f, co.Box([-1, -np.inf], 1)))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("large", [1e13, 1e15])
+def test_a_distant_minimum_is_not_unbounded(large):
+    problem = co.Problem(co.Quadratic([1, 0], [large, 1]), co.Box([-np.inf, -1], [np.inf, 1]))
+    assert co.solve(problem).objective == pytest.approx(-(large**2) / 2)
