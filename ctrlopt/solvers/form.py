@@ -87,7 +87,6 @@ class Form:
             self.parts.append(Part(Box(h.b, h.b), slice(self.split, self.rows)))
         self.rest = matrices.stack(blocks) if blocks else np.zeros((0, self.n))
         self._transpose = self.rest.T
-        self.separable = all(isinstance(part.g, Separable) for part in self.parts)
 
     @cached_property
     def K(self) -> Matrix:
