@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ctrlopt.errors import InputError
+from ctrlopt.files.variables import MAX_SIDE
 from ctrlopt.problem.arrays import as_count
 
 MAX_BYTES = 256 * 2**20
@@ -79,6 +80,8 @@ def read_table(path: Path, kind: str | None = None) -> dict[str, Any]:
     if kind not in (".toml", ".json"):
         raise InputError("the file's name must end in .toml or .json")
     text = read_text(path)
+    if text.count(",") > MAX_SIDE**2:
+        raise InputError(f"it is past the size limit of {MAX_SIDE**2:,} numbers in one text file")
     try:
         table = (
             tomllib.loads(text) if kind == ".toml" else json.loads(text, object_pairs_hook=_unique)

@@ -1,6 +1,8 @@
 """Plants from users' files."""
 
 import os
+import re
+import reprlib
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,6 +22,7 @@ from ctrlopt.files.variables import Variables, from_table
 from ctrlopt.problem.arrays import Array, as_array, as_count
 
 _LETTERS = {"states": "x", "inputs": "u", "outputs": "y"}
+_HEADING = re.compile(r"0|(state|input|output|signal)?s?[ _]?(name|label)?s?", re.I)
 _DELAYS = ("InputDelay", "OutputDelay", "InternalDelay", "ioDelay")
 
 
@@ -245,11 +248,15 @@ class PlantFile:
             names = [names] if isinstance(names, str) else names
             if not isinstance(names, list) or not all(isinstance(entry, str) for entry in names):
                 raise InputError(f"{name} must list {size} different names")
+            if len(names) == size + 1 and _HEADING.fullmatch(names[0]):
+                names = names[1:]
             if not any(names):
                 continue
             names = [entry or f"{_LETTERS[role]}[{i}]" for i, entry in enumerate(names)]
             if not len(set(names)) == len(names) == size:
-                raise InputError(f"{name} must list {size} different names; got {names!r}")
+                raise InputError(
+                    f"{name} must list {size} different names; got {reprlib.repr(names)}"
+                )
             if dotted := [entry for entry in names if "." in entry]:
                 raise InputError(
                     f"python-control allows no '.' in a signal's name; rename {dotted[0]!r} in "

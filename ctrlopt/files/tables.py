@@ -1,27 +1,34 @@
 """Read a folder of CSV files, as spreadsheets and programs in any country write them."""
 
+import contextlib
 import csv
 import functools
 import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ctrlopt.errors import InputError
 from ctrlopt.files.documents import read_text
-from ctrlopt.files.variables import MAX_SIDE, Variable, Variables, held, unreadable
+from ctrlopt.files.variables import MAX_SIDE, Variables, held, unreadable
 from ctrlopt.problem.arrays import Array
 
-_NUMBER = re.compile(r"[-+]?(([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?|inf(inity)?)", re.I)
+_NUMBER = re.compile(
+    r"[-+]?(([0-9]++[.,]?[0-9]*+|[.,][0-9]++)([eEdD][-+]?[0-9]++)?|inf(inity)?)", re.I
+)
 # A cell like these is a number gone wrong, and never a heading.
 _BROKEN = re.compile(
-    r"[-+(]?[0-9.,][^a-zA-Z]*.?[^a-zA-Z]*|-?nan|n/?a|null|none|#[A-Z/0]+[!?]?|#+", re.I
+    r"[-+(]?[0-9.,][^a-z]*+[a-z]?[^a-z]*+|\W*+\d[^a-z]*+(e[^a-z]++)?|=.+"
+    r"|-?nan|n/?a|null|none|#[A-Z/0]+[!?]?|#+",
+    re.I,
 )
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u200b": None, "\ufeff": None})
+_NUMBERS_ONLY = re.compile(r'[-+.,;|"\s]*+[0-9][-+.,;|"\s0-9eEdD]*+')
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[,.][0-9]{3}")
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u200b": None, "\ufeff": None}
+)
 _NAMES = ("states", "inputs", "outputs")
+_MOST_CELLS = MAX_SIDE + 100  # of a row or a column, with its titles and margins
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -30,41 +37,55 @@ def _is_word(cell: str) -> bool:
     return not (_NUMBER.fullmatch(cell) or _BROKEN.fullmatch(cell))
 
 
+def _counts(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
+    """Return whether cells are written as programs number rows and columns."""
+    return any(cells == [str(start + i) for i in range(len(cells))] for start in starts)
+
+
+def _may_be_numbering(first: list[str], rest: list[str]) -> bool:
+    """Return whether 0, 1, … stand beside numbers from a program that would write 0.0 and 1.0."""
+    return (
+        _counts(first, (0,))
+        and not any(cell.lstrip("-").isdigit() for cell in rest)
+        and any(cell.endswith((".0", ",0")) for cell in rest)
+    )
+
+
 class _Sheet:
     """One file's lines, and what they show of its dialect."""
 
     def __init__(self, path: Path) -> None:
         # Only headings can hold other letters than ASCII, and they are dropped.
         text = read_text(path, legacy=True).translate(_TYPOGRAPHY)
+        too_large = InputError(f"it is past the size limit of {MAX_SIDE:,} rows and columns")
         if text.count("\n") > 4 * MAX_SIDE or max(map(text.count, ",;\t")) > MAX_SIDE**2:
-            raise InputError(f"it is past the size limit of {MAX_SIDE:,} rows and columns")
+            raise too_large
         self.lines = [
-            (number, line)
+            (number, line.rstrip("; \t"))  # a last semicolon may end a row, as it does in MATLAB
             for number, line in enumerate(text.rstrip("\x1a").split("\n"), 1)
             if line.strip(' \t,;"') and not re.match(r'\s*(# |%|"?sep=)', line)
         ]
+        if len(self.lines) > _MOST_CELLS:
+            raise too_large
         if not self.lines:
             raise InputError("it is empty")
         last = self.lines[-1][1].strip(" ")
         self.delimiter = next((mark for mark in ";\t|" if mark in last), None)
-        pairs = all(
-            re.fullmatch(r"[-+]?[0-9]+(,[0-9]+([eE][-+]?[0-9]+)?)?", line.strip())
-            for line in self._data()
-        )
+        self.data = [line for _, line in self.lines if _NUMBERS_ONLY.fullmatch(line)]
+        pairs = all(_NUMBER.fullmatch(line.strip()) and "." not in line for line in self.data)
         # "0,5" is one number or two, and only the other files can tell which.
-        self.doubtful = pairs and any("," in line for line in self._data())
+        self.doubtful = pairs and not self.delimiter and any("," in line for line in self.data)
         if self.delimiter is None and not self.doubtful:
-            spaced = re.search(r"[0-9] +[-+.0-9]", last)
+            spaced = re.search(r"[0-9]\.? +[-+.0-9]", last)
             self.delimiter = " " if spaced else "," if "," in last else None
-
-    def _data(self) -> list[str]:
-        return [line for _, line in self.lines if re.match(r"\s*[-+]?[0-9.]", line)]
 
     def rows(self, delimiter: str) -> list[Row]:
         """Return the cells, with no headings, row labels or empty margins."""
         rows = []
         for number, line in self.lines:
-            if line.count(delimiter) > 20 * MAX_SIDE:
+            if line.strip(delimiter).count(delimiter) > _MOST_CELLS * (
+                20 if delimiter == " " else 1
+            ):
                 raise InputError(f"line {number} is past the size limit of {MAX_SIDE:,} columns")
             try:
                 reader = csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)
@@ -81,13 +102,13 @@ class _Sheet:
         while rows:
             cells = rows[0][1]
             if len(cells) == width > 1 and not cells[0] and len(rows) > 1:
-                # An empty corner, as pandas writes it, puts a label before every row.
-                counted = [row[1][:1] for row in rows[1:]] == [
-                    [str(i)] for i in range(len(rows) - 1)
-                ]
-                if not (labelled or counted or all(map(_is_word, cells))):
+                # An empty corner, as pandas and R write it, puts a label before every row.
+                counted = _counts([row[1][0] for row in rows[1:] if row[1]])
+                if not (
+                    labelled or (counted and (_counts(cells[1:]) or all(map(_is_word, cells))))
+                ):
                     break
-                indexed = counted or labelled
+                indexed = True
             elif not (
                 all(map(_is_word, cells))
                 or (_is_word(cells[0]) and len(cells) != width and not labelled)
@@ -101,7 +122,8 @@ class _Sheet:
         return rows
 
 
-def _numbers(rows: list[Row], delimiter: str) -> Array:
+def _numbers(rows: list[Row], delimiter: str, decimal_commas: bool) -> Array:
+    """Convert the cells. `decimal_commas` says whether the folder's other files have them."""
     marks: dict[str, tuple[int, str]] = {}
     values, grouped = np.empty((len(rows), len(rows[0][1]))), True
     for i, (number, cells) in enumerate(rows):
@@ -116,16 +138,15 @@ def _numbers(rows: list[Row], delimiter: str) -> Array:
                     f"line {number}, column {column} is {cell[:40]!r}; write a plain number, with "
                     "no separator of thousands, and use semicolons with decimal commas"
                 )
-            if "," in cell:
-                marks.setdefault(",", (number, cell))
+            if mark := "," if "," in cell else "." if "." in cell else "":
+                marks.setdefault(mark, (number, cell))
                 grouped = grouped and bool(_GROUPED.fullmatch(cell))
-            elif "." in cell:
-                marks.setdefault(".", (number, cell))
         values[i] = [float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells]
-    if len(marks) == 2 or ("," in marks and grouped and delimiter != ";"):
-        number, cell = marks[","]
+    doubts = {",": delimiter != ";", ".": decimal_commas}
+    if len(marks) == 2 or (grouped and any(doubts[mark] for mark in marks)):
+        number, cell = marks[min(marks)]
         raise InputError(
-            f"in line {number}, the comma of {cell!r} may mark decimals or thousands; use one "
+            f"in line {number}, the mark in {cell!r} may be for decimals or thousands; use one "
             "decimal mark throughout, and no separator of thousands"
         )
     return values
@@ -135,53 +156,75 @@ class _Folder:
     """The files of one plant, which were most likely written by one program."""
 
     def __init__(self, paths: list[Path]) -> None:
-        self.first = next((path for path in paths if path.stem in "Aa"), None)
-        self.sheet = functools.cache(_Sheet)
+        self.paths, self.sheet = paths, functools.cache(_Sheet)
 
-    def _cells(self, path: Path) -> Array:
-        sheet = self.sheet(path)
-        delimiter = sheet.delimiter or ";"
-        if sheet.doubtful and path == self.first:
-            delimiter = "," if len(sheet.lines) > 1 and len(sheet.rows(";")) > 1 else ";"
-        elif sheet.doubtful and path.stem.lower() not in ("dt", "ts"):
-            other = self.sheet(self.first) if self.first else sheet
-            text = " ".join(other._data())
-            if other.delimiter == "," or (other.doubtful and len(other._data()) > 1):
+    @functools.cached_property
+    def _model(self) -> Path | None:
+        """The file whose form decides for the others: A, Ad and the like, or any clear table."""
+        for pattern in ("a", "(.*_)?a(_.*|.?)", None):
+            for path in self.paths:
+                with contextlib.suppress(InputError):
+                    if pattern and re.fullmatch(pattern, path.stem, re.I) and self.sheet(path):
+                        return path
+                    if not pattern and self.sheet(path).delimiter and self.sheet(path).data:
+                        return path
+        return None
+
+    def _cells(self, path: Path) -> tuple[list[Row], str]:
+        """Return a file's rows and the delimiter that they have."""
+        sheet, model = self.sheet(path), self.sheet(self._model or path)
+        delimiter, text = sheet.delimiter or ";", " ".join(model.data)
+        if sheet.doubtful and path.stem.lower() not in ("dt", "ts"):
+            # A square matrix with several rows has several columns too.
+            if model.delimiter == "," or (model.doubtful and len(model.data) > 1):
                 delimiter = ","
-            elif "." in text or not ("," in text or other.delimiter == ";"):
+            elif "." in text or not ("," in text or model.delimiter == ";"):
                 raise InputError(
                     "its commas may mark decimals or columns; write decimal points, or put "
                     "semicolons between columns"
                 )
-        return _numbers(sheet.rows(delimiter), delimiter)
+        return sheet.rows(delimiter), delimiter
 
     @functools.cached_property
-    def _numbered(self) -> bool:
-        """Whether the columns have the headings 0, 1, …, which only the square A can show."""
-        try:
-            A = self._cells(self.first) if self.first else np.zeros((1, 1))
-        except InputError:
-            return False
-        return len(A) == A.shape[1] + 1 and _counts(A)
+    def _form(self) -> tuple[bool, bool]:
+        """Whether there are headings 0, 1, …, which only a square shows, and decimal commas."""
+        with contextlib.suppress(InputError):
+            if self._model:
+                rows = [cells for _, cells in self._cells(self._model)[0]]
+                numbered = len(rows) == len(rows[0]) + 1 and _counts(rows[0], (0,))
+                return numbered, any("," in cell for cells in rows for cell in cells)
+        return False, False
 
     def matrix(self, path: Path) -> Array:
-        values = self._cells(path)
-        return values[1:] if len(values) > 1 and _counts(values) and self._numbered else values
+        (rows, delimiter), (numbered, decimal_commas) = self._cells(path), self._form
+        if numbered and len(rows) > 1 and _counts(rows[0][1], (0,)):
+            return _numbers(rows[1:], delimiter, decimal_commas)
+        values, letter = _numbers(rows, delimiter, decimal_commas), path.stem[0].upper()
+        # The size of A checks every other row and column, but not the outputs and the inputs.
+        table = [cells for _, cells in rows]
+        if letter == "B" and len(table) > 1:
+            table = [list(column) for column in zip(*table, strict=True)]
+        elif letter != "C" or len(table[0]) == 1:
+            return values
+        if _may_be_numbering(table[0], [cell for cells in table[1:] for cell in cells]):
+            raise InputError(
+                f"its first {'column' if letter == 'B' else 'row'} may be numbers or only a "
+                "numbering; remove it, or write it as 0.0, 1.0 and so on"
+            )
+        return values
 
 
-def _counts(values: Array) -> bool:
-    return bool((values[0] == np.arange(values.shape[1])).all())
-
-
-def _labels(path: Path) -> list[str]:
-    lines = [line for line in read_text(path).split("\n") if line.strip()]
+def _labels(path: Path) -> list[str] | None:
+    """Return the names in a file, or None if it holds numbers, such as a recorded trajectory."""
+    lines = [line for line in read_text(path).split("\n", _MOST_CELLS) if line.strip()]
     delimiter = next((mark for mark in ";\t" if mark in "".join(lines[:1])), ",")
-    return [
-        cell.strip()
-        for row in csv.reader(lines, delimiter=delimiter)
-        for cell in row
-        if cell.strip()
-    ]
+    rows = list(csv.reader(lines[:_MOST_CELLS], delimiter=delimiter))
+    if {len(row) for row in rows} == {2} and any(
+        rows[skip:] and _counts([row[0] for row in rows[skip:]]) for skip in (0, 1)
+    ):
+        rows = [row[1:] for row in rows]
+    cells = [cell.strip() for row in rows for cell in row if cell.strip()]
+    return None if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) > len(cells) else cells
 
 
 def read_folder(folder: Path) -> Variables:
@@ -192,18 +235,15 @@ def read_folder(folder: Path) -> Variables:
         )
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
-    files, variables = _Folder(paths), {}
+    files, variables = _Folder(paths), Variables()
     for path in paths:
         if path.stem in variables:
             raise InputError(f"two files are named {path.stem}; keep one")
-        named = path.stem.lower() in _NAMES
-        variables[path.stem] = _variable(path, _labels if named else files.matrix)
+        try:
+            value = _labels(path) if path.stem.lower() in _NAMES else files.matrix(path)
+        except (InputError, csv.Error) as error:
+            variables[path.stem] = unreadable(f"{path.name}: {error}")
+            continue
+        if value is not None:
+            variables[path.stem] = held(value, (0, 1))
     return variables
-
-
-def _variable(path: Path, parse: Callable[[Path], Any]) -> Variable:
-    try:
-        value = parse(path)
-    except (InputError, csv.Error) as error:
-        return unreadable(f"{path.name}: {error}")
-    return held(value, (0, 1))

@@ -90,3 +90,8 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         file.truncate(2**30)
     with pytest.raises(co.InputError, match="size limit of 256 MiB"):
         co.load_design(tmp_path / "a.json")
+
+
+def test_too_many_numbers_are_refused_unparsed(tmp_path):
+    with pytest.raises(co.InputError, match="size limit of 25,000,000 numbers"):
+        load(tmp_path, "A = [" + "0," * 5001**2 + "]")

@@ -10,12 +10,13 @@ def table(M, delimiter=",", mark=".", cell="{}"):
     return "".join(delimiter.join(row) + "\n" for row in rows)
 
 
-def heading(M, delimiter=",", name="x{}"):
-    return delimiter.join(name.format(j) for j in range(M.shape[1])) + "\n"
+def heading(M, delimiter=",", name="x{}", start=0):
+    return delimiter.join(name.format(start + j) for j in range(M.shape[1])) + "\n"
 
 
-def labelled(M, name):
-    return "".join(f"{name.format(i)},{line}\n" for i, line in enumerate(table(M).splitlines()))
+def labelled(M, name, start=0):
+    lines = enumerate(table(M).splitlines(), start)
+    return "".join(f"{name.format(i)},{line}\n" for i, line in lines)
 
 
 STYLES = {
@@ -40,6 +41,12 @@ STYLES = {
     "row names under a word": lambda M: "name," + heading(M) + labelled(M, "r{}"),
     "pandas": lambda M: "," + heading(M, name="{}") + labelled(M, "{}"),
     "pandas with no index": lambda M: heading(M, name="{}") + table(M),
+    "R": lambda M: '"",' + heading(M, name='"V{}"') + labelled(M, '"{}"', 1),
+    "numbered from 1": lambda M: "," + heading(M, start=1, name="{}") + labelled(M, "{}", 1),
+    "a year in the title": lambda M: "2024 model\n" + table(M, ";", ","),
+    "semicolons that end rows": lambda M: table(M).replace("\n", ";\n"),
+    "bare points": lambda M: table(M, " ").replace(".0 ", ". "),
+    "dashes": lambda M: table(M).replace("-", "\u2013"),
     "typography": lambda M: table(M).replace("-", "\u2212").replace("e", "D"),
 }
 
@@ -71,6 +78,37 @@ def test_the_other_files_tell_a_decimal_comma_from_a_column(tmp_path):
     assert load(tmp_path, A="0;1\n2;3", B="0,5\n1,5").B.tolist() == [[0.5], [1.5]]
 
 
+@pytest.mark.parametrize(
+    ("files", "name", "matrix"),
+    [
+        ({"A": "0;1\n2;3", "B": "1E-05\n0,5"}, "B", [[1e-5], [0.5]]),
+        ({"B": "1,2;\n3,4;"}, "B", [[1, 2], [3, 4]]),
+        ({"B": '"","x"\n"1",5\n"2",6'}, "B", [[5], [6]]),
+        ({"B": "0,0.5\n1,1.5", "C": "0,1\n0.5,0.5"}, "C", [[0, 1], [0.5, 0.5]]),
+        ({"A": "0,1\n1.0,2.0\n3.0,4.0", "C": "0.0,1.0\n1.0,0.0"}, "C", [[0, 1], [1, 0]]),
+    ],
+)
+def test_files_of_different_forms(tmp_path, files, name, matrix):
+    assert (
+        getattr(load(tmp_path, **{"A": "1,2\n3,4", "B": "1\n2"} | files), name).tolist() == matrix
+    )
+
+
+@pytest.mark.parametrize("names", [("Ad", "Bd"), ("Phi", "Gamma")])
+@pytest.mark.parametrize("texts", [("1;0,1\n0;1", "0,5\n1,5"), ("0,1\n1,0.1\n0,1", "0\n0.5\n1.5")])
+def test_the_square_matrix_decides_under_any_name(tmp_path, names, texts):
+    for name, text in zip(names, texts, strict=True):
+        (tmp_path / f"{name}.csv").write_text(text)
+    plant = co.load_plant(tmp_path, dt=1, names=dict(zip("AB", names, strict=True)))
+    assert (plant.A.tolist(), plant.B.tolist()) == ([[1, 0.1], [0, 1]], [[0.5], [1.5]])
+
+
+@pytest.mark.parametrize("text", ["State name\np\nv", "0\np\nv", ",0\n0,p\n1,v", "1;p\n2;v"])
+def test_names_may_have_a_heading_and_a_numbering(tmp_path, text):
+    plant = load(tmp_path, A="1,2\n3,4", B="1\n2", states=text, inputs="t,u\n0,1\n0.1,2")
+    assert (plant.state_labels, plant.input_labels) == (["p", "v"], ["u[0]"])
+
+
 def test_names_have_files_of_their_own(tmp_path):
     plant = load(tmp_path, A=table(A), B=table(B), states="p;v, rel;w", inputs="left\nright\n")
     assert (plant.state_labels, plant.input_labels) == (["p", "v, rel", "w"], ["left", "right"])
@@ -94,8 +132,20 @@ def test_names_have_files_of_their_own(tmp_path):
         ({"C": "1O,2\n1,0"}, "'1O'"),
         ({"C": "x,2\n1,0"}, "'x'"),
         ({"C": ",2\n1,0"}, "column 1 is ''"),
+        ({"B": "=1/2,1\n=1/3,3"}, "'=1/2'"),
+        ({"B": "~0.5,1\n~2e-3,3"}, "'~0.5'"),
+        ({"C": "'1,'2\n1,0"}, "line 1, column 1"),
+        ({"B": ",gain\n5,1\n7,2"}, "column 1 is ''"),
+        ({"B": "0,5.0\n1,6.5"}, "first column may be numbers or only a numbering"),
+        ({"C": "0,1\n1.0,0.5"}, "first row may be numbers or only a numbering"),
+        ({"C": "name,0,1\ny,1.0,0.5"}, "first row may be"),
+        ({"A": "1;0,1\n0;1", "B": "1.500\n2"}, "decimals or thousands"),
+        ({"A": "0\n" * 6000}, "A.csv: it is past the size limit"),
+        ({"A": "0," * 6000}, "A.csv: line 1 is past the size limit"),
+        ({"B": "1\n" + "1" * 100_000 + "xx"}, "line 2"),
         ({"C": "1,inf"}, "finite"),
     ],
+    ids=lambda value: str(value)[:30],
 )
 def test_a_doubtful_cell_is_named(tmp_path, files, message):
     with pytest.raises(co.InputError, match=message):
