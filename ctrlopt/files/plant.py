@@ -104,8 +104,16 @@ class PlantFile:
         if len({repr(dt) for dt in found.values()}) > 1:
             both = " and ".join(f"{name} = {dt}" for name, dt in found.items())
             raise InputError(
-                f"it has two sample times, {both}; pass dt to say which is the plant's"
+                f"it has two sample times, {both}; say which is the plant's with "
+                f'names={{"dt": "{next(iter(found))}"}}'
             )
+        for name, dt in found.items():
+            if dt and "dt" not in self.roles.given and self.roles.looks_continuous():
+                raise InputError(
+                    f"{self.roles.find('A')[0]} is named like a continuous plant's, so {name} = {dt} "
+                    "may be only the time to sample it at; pass dt=0 if it is continuous, or "
+                    f'names={{"dt": "{name}"}} if it is discrete'
+                )
         return next(iter(found.values()), None)
 
     def plant(self, dt: Any = None) -> ct.StateSpace:
@@ -130,16 +138,23 @@ class PlantFile:
         C = np.eye(len(A)) if C is None else C
         return ct.ss(A, B, C, 0 if D is None else D, dt, remove_useless_states=False, **labels)
 
+    def _is_second_order(self) -> bool:
+        find = self.roles.find
+        return bool(find("M") and find("K") and not find("A") and not find("ABCD"))
+
     def _matrices(self) -> tuple[Array, Array, Array | None, Array | None]:
         find = self.roles.find
-        if not find("A") and find("ABCD"):
-            return self._packed()
-        if not find("A") and find("M") and find("K"):
+        if self._is_second_order():
             return self._second_order()
-        A = self._square("A")
-        B = self._required("B", len(A), None)
-        C = self._matrix("C", None, len(A))
-        D = self._matrix("D", len(A if C is None else C), B.shape[1])
+        C: Array | None
+        D: Array | None
+        if not find("A") and find("ABCD"):
+            A, B, C, D = self._packed()
+        else:
+            A = self._square("A")
+            B = self._required("B", len(A), None)
+            C = self._matrix("C", None, len(A))
+            D = self._matrix("D", len(A if C is None else C), B.shape[1])
         if (E := self._matrix("E", len(A), len(A))) is not None:
             A, B = np.hsplit(_divide("E", E, np.hstack([A, B])), [len(A)])
         return A, B, C, D
@@ -155,7 +170,8 @@ class PlantFile:
         """Convert M q'' + D q' + K q = Bu, y = Cq to the states (q, q')."""
         M = self._square("M")
         n, find = len(M), self.roles.find
-        if not find("D") or any(find(word) for word in ("E", "Cp", "Cv")):
+        split = "C" not in self.roles.given and (find("Cp") or find("Cv"))
+        if not find("D") or find("E") or split:
             raise InputError(
                 "it is a second-order model, which is read only as M q'' + D q' + K q = B u with "
                 'y = C q; say which matrix is the damping with names={"D": ..., "C": ..., "E": None}'
@@ -179,18 +195,24 @@ class PlantFile:
     def _required(self, role: str, rows: int | None, columns: int | None) -> Array:
         if (M := self._matrix(role, rows, columns)) is not None:
             return M
-        for name, variable in self.variables.items():
-            if variable.suspect or name.lower() == role.lower():
-                variable.read()  # raises the reason why it is of no use
+        self._explain(role)
         raise InputError(
             f"there is no matrix {role}; {self.roles.contents()}. If it has another name, pass "
             f'names={{"{role}": ...}}'
         )
 
+    def _explain(self, role: str) -> None:
+        """Raise the reason why a variable that may hold the plant is of no use, if there is one."""
+        for name, variable in self.variables.items():
+            if variable.suspect or name.lower() == role.lower():
+                variable.value(name)
+
     def _matrix(self, role: str, rows: int | None, columns: int | None) -> Array | None:
         """Return the one matrix that can play a part, or None if there is none."""
         roles, found = self.roles, {}
         candidates = roles.find(role)
+        if not candidates and role not in roles.given:
+            self._refuse_table(role)
         large = [name for name in candidates if self.variables[name].size != 1]
         for name in large if rows is columns is None and large else candidates:
             try:
@@ -207,6 +229,8 @@ class PlantFile:
             raise InputError(
                 f'{role} may be {names[0]} or {names[1]}; choose with names={{"{role}": "{names[0]}"}}'
             )
+        if names and (role in ("A", "M") or found[names[0]].any()):
+            self._refuse_doubt(role, names[0])
         capitals = roles.find("B") + roles.find("C") == ["B", "C"]
         if (
             names == ["d"]
@@ -217,6 +241,27 @@ class PlantFile:
         ):
             raise InputError('d may be D or a parameter; pass names={"D": "d"} or {"D": None}')
         return found[names[0]] if names else None
+
+    def _refuse_table(self, role: str) -> None:
+        """A C that is a struct is not an absent C."""
+        table = f"{self.roles.family.prefix}{role}{self.roles.family.suffix}"
+        if fields := [name for name in self.variables if name.startswith(f"{table}.")]:
+            raise InputError(
+                f"{table} is a table or a struct, and not a matrix; write it as a list of rows, or "
+                f'pick a field with names={{"{role}": "{fields[0]}"}}'
+                + ("" if role in ("A", "B") else f' or none with {{"{role}": None}}')
+            )
+
+    def _refuse_doubt(self, role: str, name: str) -> None:
+        if (other := self.roles.doubt(role, name)) is None:
+            return
+        if role in ("A", "M"):
+            self._explain(role)
+            raise InputError(f'{name} may be only {other}; pass names={{"A": ..., "B": ...}}')
+        raise InputError(
+            f"{name} may be this plant's {role} or {other}; pass "
+            f'names={{"{role}": "{name}"}}, another name or {{"{role}": None}}'
+        )
 
     def _shaped(self, role: str, name: str, rows: int | None, columns: int | None) -> Array:
         """Check a shape. A flat vector is a row or a column, as the sizes demand."""
@@ -257,6 +302,8 @@ class PlantFile:
                 raise InputError(
                     f"{name} must list {size} different names; got {reprlib.repr(names)}"
                 )
+            if re.search("[\ud800-\udfff]", "".join(names)):
+                raise InputError(f"{name} holds half of a Unicode character; write it again")
             if dotted := [entry for entry in names if "." in entry]:
                 raise InputError(
                     f"python-control allows no '.' in a signal's name; rename {dotted[0]!r} in "

@@ -25,6 +25,9 @@ _SPELLINGS = {
     "outputs": ("outputs", "OutputName"),
 }
 
+_CONTINUOUS = re.compile(r"_?c(t|ont\w*)?", re.I)  # as the end of a name such as Ac or A_cont
+_DISCRETE = re.compile(r"_?d(t|isc\w*)?", re.I)
+
 
 class _Family(NamedTuple):
     prefix: str
@@ -144,6 +147,42 @@ class Roles:
             return [self.family]
         plain = _Family("".join(self.family.prefix.rpartition(".")[:2]))
         return [self.family, plain, _Family("")] if role == "dt" else [self.family, plain]
+
+    def looks_continuous(self) -> bool:
+        """Return whether the plant is named like Ac, or stands beside one named like Ad."""
+        prefix, suffix = self.family
+        others = [
+            family
+            for name in self.variables
+            if (family := _family(name)) and family.prefix == prefix and self.spelled(family, "B")
+        ]
+        return bool(_CONTINUOUS.fullmatch(suffix)) or (
+            not suffix and any(_DISCRETE.fullmatch(other.suffix) for other in others)
+        )
+
+    def doubt(self, role: str, name: str) -> str | None:
+        """Return what else a variable may be that fits a part, but was not named for it."""
+        if role in self.given:
+            return None
+        if role == "E" and name not in self.spelled(self.family, "E"):
+            return "that of another plant"
+        if role == "D" and name not in self.spelled(self.family, "D"):
+            # Du and D22 go with the usual B and C, and not with B1 or Cz.
+            for part in ("B", "C"):
+                usual = [
+                    found
+                    for family in self._families(role)
+                    for word in _SPELLINGS[part]
+                    for found in self.spelled(family, word)
+                ]
+                if (chosen := self.given.get(part)) and usual and chosen not in usual:
+                    return f"the one that goes with {usual[0]}"
+        if role in ("A", "M") and self.variables[name].size == 1 and name[-1].islower():
+            for other, variable in self.variables.items():
+                shape = variable.shape or ()
+                if variable.suspect or (len(shape) == 2 and shape[0] == shape[1] > 1):
+                    return f"a parameter of a plant in {other}"
+        return None
 
     def is_own(self, role: str, name: str) -> bool:
         """Return whether a variable was named by the user, or is spelled like the plant's A."""

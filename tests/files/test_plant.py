@@ -126,6 +126,24 @@ def test_a_discretized_pair_shares_the_plain_output_matrix(load):
     assert_same(plant, A=2 * A, B=2 * B)
 
 
+def test_names_settle_a_doubt(load):
+    variables = MATRICES | {"Ad": 2 * A, "Bd": 2 * B, "Ts": 0.1}
+    assert_same(load(variables, names={"A": "A", "dt": "Ts"}))
+    assert_same(load(variables | {"E": A}, names={"A": "Ad", "E": None}), A=2 * A, B=2 * B)
+    assert load({"a": 0.5, "b": 2, "F": A}, dt=0, names={"A": "a"}).A == 0.5
+    assert load({"M": A, "D": A, "K": A, "B": B, "Cp": C}, dt=0, names={"C": "Cp"}).noutputs == 1
+
+
+def test_a_packed_plant_keeps_its_mass_matrix(load):
+    packed = np.block([[2 * A, 2 * B], [C, D]])
+    assert_same(load({"ABCD": packed, "nx": 3, "E": 2 * np.eye(3)}, dt=0.1))
+
+
+def test_a_name_must_be_text_that_can_be_saved(load):
+    with pytest.raises(co.InputError, match="half of a Unicode character"):
+        load(MATRICES | {"inputs": ["u", "\ud800"]}, "a.json", dt=0)
+
+
 @pytest.mark.parametrize(
     ("variables", "options", "message"),
     [
@@ -150,6 +168,13 @@ def test_a_discretized_pair_shares_the_plain_output_matrix(load):
         ({}, {"names": {"F": "A"}}, "its keys are"),
         ({}, {"names": ["A"]}, "names must be like"),
         ({"s": {"A": A, "B": B}}, {}, '"A": "s.A"'),
+        ({"Ad": A, "Bd": B, "Ts": 0.1}, {"dt": None, "names": {"A": "A"}}, "pass dt=0 if"),
+        ({"A_c": A, "B_c": B, "Ts": 0.1}, {"dt": None, "names": {"A": "A_c"}}, "pass dt=0 if"),
+        ({"Ad": A, "Bd": B, "E": A}, {"names": {"A": "Ad"}}, "E may be this plant's E or"),
+        ({"D": [], "C1": C, "D22": D}, {"names": {"C": "C1"}}, "D22 may be this plant's D or"),
+        ({"A": [], "B": [], "F": A, "a": 1, "b": 2}, {}, "a may be only a parameter"),
+        ({"A": [], "B": [], "D": [], "F": A} | dict.fromkeys("mkdb", 1), {}, "m may be only"),
+        ({"C": {"data": C}}, {}, '"C": "C.data"'),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(load, variables, options, message):
@@ -171,7 +196,7 @@ def test_a_pickle_is_never_opened(load, monkeypatch):
 
 
 def test_an_object_is_refused_with_the_line_that_exports_it(tmp_path):
-    save_v73(tmp_path / "a.mat", {"G": np.ones(6)})
+    save_v73(tmp_path / "a.mat", {"G": np.ones(6), "a": 1, "b": 2})
     with h5py.File(tmp_path / "a.mat", "r+") as file:
         file["G"].attrs.update(MATLAB_class=np.bytes_("ss"), MATLAB_object_decode=3)
     with pytest.raises(co.InputError, match=r"ssdata\(G\)"):
