@@ -9,7 +9,7 @@ from typing import Any
 from ctrlopt.cli.printing import add_output_flags, checked_outputs, complain, show_with_files
 from ctrlopt.errors import InputError
 from ctrlopt.files import saving
-from ctrlopt.files.design import discretized, is_design, read_design
+from ctrlopt.files.design import is_design, read_design, with_plant
 from ctrlopt.files.documents import naming
 from ctrlopt.files.plant import PlantFile, read_variables
 from ctrlopt.plots.canvas import save_figure
@@ -102,9 +102,7 @@ def _read(options: argparse.Namespace) -> tuple[dict[str, Any], dict[str, str]]:
             flags[name], sources[name] = variable, f"the file's {variable}"
         if isinstance(flags.get(name), str):
             flags[name] = file.borrow(name, flags[name])
-    if options.sample_time is not None:
-        plant = discretized(plant, options.sample_time)
-    return flags | {"plant": plant}, sources
+    return with_plant(flags, file, options.dt), sources
 
 
 def _as_flags(message: str) -> str:
@@ -127,7 +125,7 @@ def _run(options: argparse.Namespace) -> int:
             table, sources = _read(options)
         except InputError as error:
             raise InputError(_as_flags(str(error))) from None
-        plant, blocks = table["plant"], table.get("blocks")
+        plant = table["plant"]
         path = sparse_lqr(
             plant,
             table.get("Q", 1.0),
@@ -135,9 +133,7 @@ def _run(options: argparse.Namespace) -> int:
             table.get("gammas"),
             disturbance=table.get("B1"),
             reweight=table.get("reweight", 0),
-            blocks=(blocks.get("inputs", 1), blocks.get("states", 1))
-            if isinstance(blocks, dict)
-            else blocks,
+            blocks=table.get("blocks"),
         )
     least = min(design.loss for design in path)
     chosen, name = path.sparsest(max(loss, least)), str(table.get("name", options.file.name))

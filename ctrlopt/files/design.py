@@ -117,23 +117,40 @@ def read_design(path: Path, changes: dict[str, Any] | None = None) -> dict[str, 
     for key in table:
         if key.endswith(("_min", "_max")):
             table[key] = _infinities(table[key])
+    if isinstance(table.get("blocks"), dict):
+        table["blocks"] = _blocks(table["blocks"])
     if "plant" in table:
-        plant = _linked_plant(table, path.parent)
-    else:
-        if missing := [key for key in ("A", "B", "dt") if key not in table]:
-            raise InputError(
-                f"missing {', '.join(missing)}; a design needs A, B and dt, or plant = <a file>"
-            )
-        if "names" in table:
-            raise InputError("names picks variables from a plant's file, but there is no key plant")
-        inline = {key: table[key] for key in (*_MATRICES, *_LABELS) if key in table}
-        plant = PlantFile(from_table(inline), {key: key for key in inline}).plant(table["dt"])
-    if "sample_time" in table:
-        plant = discretized(plant, table["sample_time"])
-    return table | {"plant": plant}
+        return _with_linked_plant(table, path.parent)
+    if missing := [key for key in ("A", "B", "dt") if key not in table]:
+        raise InputError(
+            f"missing {', '.join(missing)}; a design needs A, B and dt, or plant = <a file>"
+        )
+    if "names" in table:
+        raise InputError("names picks variables from a plant's file, but there is no key plant")
+    inline = {key: table[key] for key in (*_MATRICES, *_LABELS) if key in table}
+    return with_plant(
+        table, PlantFile(from_table(inline), {key: key for key in inline}), table["dt"]
+    )
 
 
-def discretized(plant: ct.StateSpace, sample_time: Any) -> ct.StateSpace:
+def with_plant(table: dict[str, Any], file: PlantFile, dt: Any) -> dict[str, Any]:
+    """Add the file's plant to a design's keys. B1 is an input matrix, and is sampled as B is."""
+    table = table | {"plant": file.plant(dt)}
+    if "B1" in table:
+        table["B1"] = file.disturbance(table["B1"], table["plant"].nstates)
+    return _sampled(table, table["sample_time"]) if "sample_time" in table else table
+
+
+def _sampled(table: dict[str, Any], sample_time: Any) -> dict[str, Any]:
+    plant = table["plant"]
+    sampled = table | {"plant": _discretized(plant, sample_time)}
+    if "B1" in table and not plant.dt:
+        driven = ct.ss(plant.A, table["B1"], plant.C, 0, 0, remove_useless_states=False)
+        sampled["B1"] = _discretized(driven, sample_time).B
+    return sampled
+
+
+def _discretized(plant: ct.StateSpace, sample_time: Any) -> ct.StateSpace:
     """Return the plant behind a zero-order hold. One that has this sample time already is kept."""
     step = as_scalar("sample_time", sample_time, positive=True)
     if not plant.dt:
@@ -152,7 +169,7 @@ def discretized(plant: ct.StateSpace, sample_time: Any) -> ct.StateSpace:
     return plant
 
 
-def _linked_plant(table: dict[str, Any], folder: Path) -> ct.StateSpace:
+def _with_linked_plant(table: dict[str, Any], folder: Path) -> dict[str, Any]:
     if not isinstance(table["plant"], str):
         raise InputError('plant must be the path of a file, such as plant = "model.mat"')
     if inline := [key for key in _MATRICES if key in table]:
@@ -170,8 +187,22 @@ def _linked_plant(table: dict[str, Any], folder: Path) -> ct.StateSpace:
         dt = as_sample_time("dt", table["dt"]) if "dt" in table else None
         # A file that knows its own timebase keeps it, and the design's dt is then the one to run at.
         if dt and dt is not True and (own := file.timebase()) is not None and own is not True:
-            return discretized(file.plant(), dt)
-        return file.plant(dt)
+            return with_plant(table | {"sample_time": _agreed(dt, table)}, file, None)
+        return with_plant(table, file, dt)
+
+
+def _agreed(dt: float, table: dict[str, Any]) -> float:
+    step = as_scalar("sample_time", table.get("sample_time", dt), positive=True)
+    if not np.isclose(dt, step, atol=0):
+        raise InputError(f"dt = {dt:g} and sample_time = {step:g} differ; keep one")
+    return dt
+
+
+def _blocks(given: dict[str, Any]) -> tuple[Any, Any]:
+    sizes = {key.lower(): value for key, value in given.items()}
+    if sizes.keys() - {"inputs", "states"} or len(sizes) < len(given):
+        raise InputError(f"blocks may have the keys inputs and states; got {', '.join(given)}")
+    return sizes.get("inputs", 1), sizes.get("states", 1)
 
 
 def _spelled(given: dict[str, Any]) -> dict[str, Any]:

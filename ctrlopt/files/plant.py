@@ -98,6 +98,20 @@ class PlantFile:
         # MATLAB has no flat vectors, and a flat weight is a diagonal.
         return array.squeeze() if key != "B1" and array.size in array.shape else array
 
+    def disturbance(self, value: Any, states: int) -> Array:
+        """Return B1 for the plant's states. Like B, it is written before E or M is inverted."""
+        B1, second = as_array("B1", value), self._is_second_order()
+        n = states // 2 if second else states
+        if B1.size == 1 and n > 1:
+            B1 = B1.item() * np.eye(n)
+        B1 = B1.reshape(n, 1) if B1.shape in ((), (n,), (1, n)) and B1.size == n else B1
+        if B1.ndim != 2 or len(B1) != n or not B1.size:
+            raise InputError(f"B1 must have {n} rows, as B has; got shape {B1.shape}")
+        if second:
+            return np.vstack([0 * B1, _divide("M", self._square("M"), B1)])
+        E = self._matrix("E", n, n)
+        return B1 if E is None else _divide("E", E, B1)
+
     def timebase(self) -> float | None:
         """Return the file's own sample time, if it has one."""
         found = {name: as_sample_time(name, self.value(name)) for name in self.roles.find("dt")}

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import control as ct
 import numpy as np
 import pytest
 import scipy.io
@@ -48,6 +49,29 @@ def test_a_design_file_with_blocks(capsys):
     assert report(capsys, "sparse-lqr", "d.toml")["chosen"]["nnz"] == 6
     assert main(["sparse-lqr", "d.toml"]) == 0
     assert "\x1b" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("sampling", [[], ["--sample-time", "0.5"]])
+@pytest.mark.parametrize("file", ["e.mat", "m.mat", "linked.json", "inline.json"])
+def test_the_disturbance_enters_as_the_input_does(capsys, file, sampling):
+    E, M, B1 = np.diag([1.0, 2, 3, 4, 5, 6]), np.diag([2.0, 3, 4]), CHAIN.B[:, :1]
+    first = {"A": E @ CHAIN.A, "B": E @ CHAIN.B, "B1": E @ B1, "E": E, "dt": 0}
+    second = {"M": M, "D": 0 * M, "K": -M @ CHAIN.A[3:, :3], "B": M, "B1": M[0], "dt": 0}
+    scipy.io.savemat("e.mat", first)
+    scipy.io.savemat("m.mat", second)
+    Path("linked.json").write_text('{"plant": "e.mat", "B1": "B1"}')
+    Path("inline.json").write_text(json.dumps(first | {"format": 1}, default=np.ndarray.tolist))
+    both = ct.ss(CHAIN.A, np.hstack([CHAIN.B, B1]), CHAIN.C, 0)
+    both = ct.c2d(both, 0.5) if sampling else both
+    P = ct.lqr(both[:, :3], np.eye(6), np.eye(3))[1]
+    found = report(capsys, "sparse-lqr", file, "--gammas", "0", *sampling)
+    assert found["centralized_cost"] == pytest.approx(both.B[:, 3] @ P @ both.B[:, 3])
+
+
+def test_a_misspelled_key_of_blocks_is_an_error(capsys):
+    Path("d.toml").write_text('plant = "p.mat"\ndt = 0\nblocks = {state = 2}')
+    assert main(["sparse-lqr", "d.toml"]) == 2
+    assert "keys inputs and states; got state" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("model", ["mass_spring", "admire"])

@@ -318,6 +318,7 @@ class TestDesigns:
             ('plant = "plants/p.mat"', {"Ts": 0}, "add a sample_time"),
             ('plant = "plants/p.mat"\ndt = 0.2', {"Ts": 0.1}, "discrete already"),
             ('plant = "plants/p.mat"\nA = 1', {}, "both a plant and a matrix A"),
+            ('plant = "plants/p.mat"\ndt = 0.2\nsample_time = 1', {"Ts": 0}, "differ"),
             ('plant = "q.mat"', {}, "q.mat: cannot read"),
             ("A = 1\nB = 1\ndt = 1\nTs = 2", {}, "given twice"),
             ("A = 1000\nB = 1\ndt = 0\nsample_time = 10", {}, "overflows"),
