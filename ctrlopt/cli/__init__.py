@@ -1,6 +1,8 @@
 """The ``ctrlopt`` command."""
 
 import argparse
+import io
+import sys
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -12,6 +14,10 @@ from ctrlopt.errors import CtrloptError, InputError, SolverWarning
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Return 0 on success, 1 for a numerical failure and 2 for bad input."""
+    # Help and names hold characters that a code page, as in a Windows pipe, does not have.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
     parser = argparse.ArgumentParser(
         prog="ctrlopt",
         description="Sparse MPC, sparse feedback gains and rate certificates. Try: ctrlopt demo",
@@ -27,6 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         # The commands report statuses themselves.
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
+            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
             return int(options.run(options))
     except CtrloptError as error:
         complain(str(error))

@@ -11,6 +11,7 @@ from ctrlopt.certificates.certificate import show_rate
 from ctrlopt.certificates.certify import MULTIPLIERS
 from ctrlopt.certificates.tuning import tune
 from ctrlopt.cli.printing import add_json_flag, show
+from ctrlopt.errors import InputError
 from ctrlopt.output import require_destination
 
 
@@ -59,6 +60,8 @@ def _run(options: argparse.Namespace) -> int:
         "L": options.L,
     }
     if options.save:
+        if options.save.suffix.lower() in (".mat", ".npz", ".csv"):
+            raise InputError(f"cannot save {options.save}: a certificate is JSON; end it in .json")
         require_destination(options.save)
     certificate = tune(
         options.kind, T=options.singular_values, multipliers=options.multipliers, **given

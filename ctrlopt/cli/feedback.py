@@ -20,6 +20,7 @@ from ctrlopt.structured.designs import FeedbackDesign
 from ctrlopt.structured.lqr import sparse_lqr
 
 _MATRICES = {"Q": "I", "R": "I", "B1": "B"}  # and their defaults
+_ROUNDING = 1e-12  # the loss that the centralized gain itself may show
 
 
 def add_commands(commands: Any) -> None:
@@ -97,6 +98,11 @@ def _read(options: argparse.Namespace) -> tuple[dict[str, Any], dict[str, str]]:
         found[n] and file.variables[found[n] or ""].size in (1, s, s * s) for n, s in sizes.items()
     ):
         found |= {"Q": None, "R": None}
+    for name in sizes:
+        if not found[name] and name not in flags and (unused := file.roles.find(name)):
+            complain(
+                f"{unused[0]} is not taken as a weight; if it is one, pass --{name} {unused[0]}"
+            )
     for name, variable in found.items():
         if variable and name not in flags:
             flags[name], sources[name] = variable, f"the file's {variable}"
@@ -144,9 +150,10 @@ def _run(options: argparse.Namespace) -> int:
     time = (
         "continuous" if not plant.dt else "discrete" if plant.dt is True else f"dt = {plant.dt:g}"
     )
+    sources = _MATRICES | sources
     lines = [
         f"{name}: {plant.nstates} states, {plant.ninputs} inputs, {time}",
-        ", ".join(f"{key} = {sources.get(key, default)}" for key, default in _MATRICES.items()),
+        ", ".join(f"{key} = {source}" for key, source in sources.items()),
         "",
         *repr(path).splitlines(),
         "",
@@ -154,15 +161,17 @@ def _run(options: argparse.Namespace) -> int:
         f"{chosen.nnz} of {chosen.gain.size} nonzero, at gamma = {chosen.gamma:.4g}",
     ]
     report = {"name": name, "states": plant.nstates, "inputs": plant.ninputs, "dt": plant.dt}
-    report |= {"centralized_cost": chosen.centralized_cost, "designs": [_figures(d) for d in path]}
+    report |= {"sources": sources, "centralized_cost": chosen.centralized_cost}
+    report |= {"designs": [_figures(design) for design in path]}
     show_with_files(
         options, report | {"chosen": _figures(chosen) | {"gain": chosen.gain}}, lines, figure
     )
-    if least > loss:
+    missed = least > loss + _ROUNDING
+    if missed:
         complain(f"no design is within --loss {loss:g}, so the best was chosen; add smaller gammas")
     if chosen.status != Status.SOLVED:
         complain(f"{chosen.status}: the chosen gain is stabilizing, but not shown to be optimal")
-    return int(chosen.status != Status.SOLVED)
+    return int(missed or chosen.status != Status.SOLVED)
 
 
 def _figures(design: FeedbackDesign) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import os
 import sys
 from pathlib import Path
 from typing import Any, TextIO
@@ -11,6 +12,7 @@ import numpy as np
 
 from ctrlopt.errors import InputError
 from ctrlopt.files import saving
+from ctrlopt.files.design import files_read
 from ctrlopt.plots.canvas import check_destination
 
 
@@ -38,7 +40,8 @@ def checked_outputs(options: argparse.Namespace, stem: str) -> Path:
     check_destination(figure := options.figure or Path(f"{stem}.png"))
     if options.save:
         saving.check_destination(options.save)
-        if hasattr(options, "file") and options.save.resolve() == options.file.resolve():
+        inputs = files_read(options.file) if hasattr(options, "file") else []
+        if os.path.realpath(options.save) in map(os.path.realpath, inputs):
             raise InputError(
                 f"--save {options.save} would overwrite the input; choose another name"
             )
@@ -46,12 +49,8 @@ def checked_outputs(options: argparse.Namespace, stem: str) -> Path:
 
 
 def _write(line: str, stream: TextIO) -> None:
-    """Print a line, with no control character from a user's names and none that cannot be encoded."""
-    text, encoding = (
-        "".join(c if c.isprintable() else " " for c in line),
-        stream.encoding or "utf-8",
-    )
-    print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+    """Print a line, with no control character from a user's names."""
+    print("".join(c if c.isprintable() else " " for c in line), file=stream, flush=True)
 
 
 def complain(message: str) -> None:

@@ -1,5 +1,6 @@
 """Design files: a plant, a controller and a scenario to run it in."""
 
+import contextlib
 import difflib
 import inspect
 import os
@@ -111,6 +112,18 @@ def is_design(path: Path) -> bool:
     return isinstance(keys.get("plant"), str) or bool(telling & keys.keys())
 
 
+def files_read(path: Path) -> list[Path]:
+    """Return a file and the plant file that it points to, if it can be read and has one."""
+    with contextlib.suppress(InputError, OSError):
+        if is_design(path) and isinstance(plant := _spelled(read_table(path)).get("plant"), str):
+            return [path, _beside(path.parent, plant)]
+    return [path]
+
+
+def _beside(folder: Path, name: str) -> Path:
+    return folder / as_path(name.replace("\\", "/"))
+
+
 def read_design(path: Path, changes: dict[str, Any] | None = None) -> dict[str, Any]:
     """Return a design's keys as the manual spells them, with the plant built under ``"plant"``."""
     table = _spelled(read_table(path)) | (changes or {})
@@ -174,7 +187,7 @@ def _with_linked_plant(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         raise InputError('plant must be the path of a file, such as plant = "model.mat"')
     if inline := [key for key in _MATRICES if key in table]:
         raise InputError(f"there is both a plant and a matrix {inline[0]}; keep one of them")
-    with naming(path := folder / as_path(table["plant"].replace("\\", "/"))):
+    with naming(path := _beside(folder, table["plant"])):
         labels = {key: table[key] for key in _LABELS if key in table}
         variables = read_variables(path) | from_table({"design": labels})
         names = table.get("names", {})

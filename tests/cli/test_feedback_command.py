@@ -41,6 +41,30 @@ def test_the_table_says_which_weights_it_took(capsys):
     assert "dt = 0.5\nQ = the file's Q, R = the file's R" in capsys.readouterr().out
 
 
+def test_a_weight_that_is_not_taken_is_pointed_out(capsys):
+    assert main(["sparse-lqr", "p.mat", "--dt", "0", "--gammas", "0.1", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["sources"] == {"Q": "I", "R": "I", "B1": "B"}
+    assert "pass --R R" in err
+
+
+@pytest.mark.parametrize(("gamma", "code"), [("0", 0), ("100", 1)])
+def test_a_loss_that_is_missed_is_a_failure(gamma, code):
+    assert main(["sparse-lqr", "p.mat", "--dt", "0", "--gammas", gamma, "--loss", "0"]) == code
+
+
+@pytest.mark.parametrize("command", ["sparse-lqr", "mpc"])
+def test_a_designs_plant_file_is_not_overwritten(capsys, command):
+    keys = 'plant = "p.mat"\ndt = 1\nQ = 1\nR = 1\nhorizon = 2\nx0 = [0, 0, 0, 0, 0, 0]'
+    Path("p.toml").write_text(keys)
+    assert main([command, "p.toml", "--save", "p.mat"]) == 2
+    assert "overwrite the input" in capsys.readouterr().err
+
+
+def test_a_certificate_is_not_saved_under_another_formats_name():
+    assert main(["certify", "gradient-descent", "--m", "1", "--L", "2", "--save", "p.mat"]) == 2
+
+
 def test_a_design_file_with_blocks(capsys):
     blocks = "blocks = {inputs = 1, states = [[0, 3], [1, 4], [2, 5]]}"
     Path("d.toml").write_text(

@@ -61,3 +61,17 @@ def test_a_name_that_the_output_cannot_encode_is_no_error(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(output, "cp1252", write_through=True))
     assert main(["mpc", "cart.toml"]) == 0
     assert output.getvalue().startswith(b"?1 cart: ")
+
+
+def test_help_that_the_output_cannot_encode_is_no_error(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    with pytest.raises(SystemExit, match="0"):
+        main(["certify", "nesterov", "--help"])
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_is_one_line(capsys):
+    Path("cart.toml").write_text(TOML + f'inputs = ["{"u" * 300}"]\nsteps = 2')
+    assert main(["mpc", "cart.toml"]) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert lines[-1].startswith("ctrlopt: warning: ")
