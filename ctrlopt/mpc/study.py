@@ -32,7 +32,7 @@ class MonteCarloStudy:
         The most by which a state or an output passed a bound, and the number of samples that did.
     infeasible_steps : array
     statuses : tuple of Status
-        Diverged for a run that failed.
+        That of a run's first applied step that was not solved, or diverged if the run failed.
     responses : tuple of MPCResponse
         None for a run that raised an exception.
     failures : dict
@@ -183,16 +183,27 @@ def monte_carlo(
     return _summary(design, [outcomes[i] for i in range(runs)])
 
 
+def _excess(design: Design, response: MPCResponse) -> Array:
+    """Return how far each sample after the first is past its bounds, but for rounding error."""
+    x, u, plant = np.asarray(response.x).T, np.asarray(response.u).T, design.plant
+    signals, excess = violations(design, x[1:])
+    # A signal that is held at zero has no size of its own, but the terms that cancel in it do.
+    terms = np.abs(x[:-1]) @ np.abs(plant.A.T) + np.abs(u[:-1]) @ np.abs(plant.B.T)
+    terms = np.hstack([terms, terms @ np.abs(plant.C.T)])
+    rounding = np.maximum(1e-7 * np.abs(signals).max(axis=0), 1e-12 * terms.max(axis=0))
+    return np.asarray((excess * (excess > rounding)).max(axis=1))
+
+
 def _summary(design: Design, outcomes: list[Any]) -> MonteCarloStudy:
     figures, failures = np.full((6, len(outcomes)), np.nan), {}
+    statuses = [Status.DIVERGED] * len(outcomes)
     for i, r in enumerate(outcomes):
         if isinstance(r, Exception) or r.status == Status.DIVERGED:
             failures[i] = str(r) if isinstance(r, Exception) else r.message
             continue
-        signals, excess = violations(design, np.asarray(r.x).T[1:])
-        # The solver holds a bound to rounding error, and that is no violation.
-        excess = (excess * (excess > 1e-7 * np.abs(signals).max(axis=0))).max(axis=1)
+        excess = _excess(design, r)
         infeasible = r.statuses[:-1].count(Status.INFEASIBLE)
+        statuses[i] = next((s for s in r.statuses[:-1] if s != Status.SOLVED), Status.SOLVED)
         figures[:, i] = (
             r.cost,
             r.quadratic_cost,
@@ -209,7 +220,7 @@ def _summary(design: Design, outcomes: list[Any]) -> MonteCarloStudy:
         violation,
         violated,
         infeasible_steps,
-        tuple(Status.DIVERGED if i in failures else r.status for i, r in enumerate(outcomes)),
+        tuple(statuses),
         tuple(None if isinstance(r, Exception) else r for r in outcomes),
         failures,
     )

@@ -82,3 +82,18 @@ def test_functions_draw_the_state_and_the_plant():
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(co.InputError, match=message):
         controller().monte_carlo(**{"x0": [1, 0], "steps": 5} | options)
+
+
+def test_a_state_that_is_held_at_a_bound_of_zero_does_not_violate_it():
+    plant = ct.ss([[0.9, 0.3], [0.1, 0.7]], [[0.3, 0.1], [0.2, 0.7]], np.eye(2), 0, 1)
+    mpc = co.SparseMPC(plant, 1, 0.1, 5, x_min=[0, -np.inf])
+    assert not mpc.monte_carlo(lambda rng: [0, -rng.random()], 20, 20).violated_steps.any()
+    pushed = ct.ss(plant.A, plant.B * (1 - 1e-8), plant.C, 0, 1)
+    assert mpc.monte_carlo([0, -1], 1, plant=[pushed]).violated_steps == 1
+
+
+def test_a_step_that_is_never_applied_does_not_make_a_run_infeasible():
+    strong = ct.ss(PLANT.A, 20 * PLANT.B, PLANT.C, 0, 0.1)
+    study = controller(x_max=[np.inf, 0.5]).monte_carlo([-5, 0], 1, plant=[strong])
+    assert study.responses[0].statuses == ("solved", "infeasible")
+    assert (study.statuses, study.infeasible_steps, study.violated_steps) == (("solved",), 0, 1)
