@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 from numpy.typing import NDArray
 
 from ctrlopt.plots.canvas import offscreen_figure, plain, single_axes, stacked_axes
@@ -143,7 +143,7 @@ def plot_study(
         points.set_yscale("log" if cost[done].max() > 50 * cost[done].min() > 0 else "linear")
     passed = violation[violation > 0]
     bounds.set(xlabel="worst violation of a bound", ylabel="runs")
-    bounds.set_title(f"{len(passed)} runs passed a bound", fontsize="medium", loc="left")
+    bounds.set_title(f"runs that violated a bound: {len(passed)}", fontsize="medium", loc="left")
     if passed.size:
         bounds.hist(passed, np.linspace(0, passed.max(), 26), color="C3")
         bounds.yaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -153,6 +153,11 @@ def plot_study(
     if (micro := 1e6 * times[times > 0]).size:
         clock.hist(micro, np.geomspace(0.9 * micro.min(), 1.1 * micro.max(), 41), log=True)
         clock.set_xscale("log")
+        span = micro.max() / micro.min()
+        marks = (1,) if span > 300 else (1, 2, 5) if span > 3 else range(1, 10)
+        clock.xaxis.set_major_locator(LogLocator(subs=tuple(marks)))
+        clock.xaxis.set_major_formatter("{x:g}")
+        clock.xaxis.set_minor_formatter(NullFormatter())
     points.grid(alpha=0.3)
     return axes
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import ctrlopt as co
+from ctrlopt.plots.mpc import plot_study
 from tests.mpc.test_controller import X, build
 
 
@@ -35,3 +36,15 @@ def test_the_sweep_shows_cost_against_use():
     sweep = build().sweep_l1(X, 10, [0, 1, 5])
     points = sweep.plot().lines[0].get_xydata()
     np.testing.assert_array_equal(points, np.c_[sweep.actuator_use, sweep.quadratic_cost])
+
+
+@pytest.mark.parametrize("slowest", [7.5, 15, 77, 2000, 1e6])
+def test_the_step_times_have_labels_that_do_not_overlap(slowest):
+    one = np.ones(1)
+    clock = plot_study(one, one, one, one, 1e-6 * np.array([7, slowest]))[2]
+    clock.figure.canvas.draw()
+    low, high = clock.get_xlim()
+    labels = [t for t in clock.get_xticklabels(which="both") if low <= t.get_position()[0] <= high]
+    boxes = [label.get_window_extent() for label in labels if label.get_text()]
+    assert len(boxes) > 1
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
