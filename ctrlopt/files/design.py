@@ -115,7 +115,8 @@ def is_design(path: Path) -> bool:
 def files_read(path: Path) -> list[Path]:
     """Return a file and the plant file that it points to, if it can be read and has one."""
     with contextlib.suppress(InputError, OSError):
-        if is_design(path) and isinstance(plant := _spelled(read_table(path)).get("plant"), str):
+        table = _spelled(read_table(path)) if path.is_file() else {}  # a pipe is read only once
+        if isinstance(plant := table.get("plant"), str):
             return [path, _beside(path.parent, plant)]
     return [path]
 
