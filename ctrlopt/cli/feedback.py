@@ -9,7 +9,7 @@ from typing import Any
 from ctrlopt.cli.printing import add_output_flags, checked_outputs, complain, show_with_files
 from ctrlopt.errors import InputError
 from ctrlopt.files import saving
-from ctrlopt.files.design import discretized, is_design, read_design
+from ctrlopt.files.design import is_design, read_design, with_plant
 from ctrlopt.files.documents import naming
 from ctrlopt.files.plant import PlantFile, read_variables
 from ctrlopt.plots.canvas import save_figure
@@ -20,6 +20,7 @@ from ctrlopt.structured.designs import FeedbackDesign
 from ctrlopt.structured.lqr import sparse_lqr
 
 _MATRICES = {"Q": "I", "R": "I", "B1": "B"}  # and their defaults
+_ROUNDING = 1e-12  # the loss that the centralized gain itself may show
 
 
 def add_commands(commands: Any) -> None:
@@ -97,14 +98,17 @@ def _read(options: argparse.Namespace) -> tuple[dict[str, Any], dict[str, str]]:
         found[n] and file.variables[found[n] or ""].size in (1, s, s * s) for n, s in sizes.items()
     ):
         found |= {"Q": None, "R": None}
+    for name in sizes:
+        if not found[name] and name not in flags and (unused := file.roles.find(name)):
+            complain(
+                f"{unused[0]} is not taken as a weight; if it is one, pass --{name} {unused[0]}"
+            )
     for name, variable in found.items():
         if variable and name not in flags:
             flags[name], sources[name] = variable, f"the file's {variable}"
         if isinstance(flags.get(name), str):
             flags[name] = file.borrow(name, flags[name])
-    if options.sample_time is not None:
-        plant = discretized(plant, options.sample_time)
-    return flags | {"plant": plant}, sources
+    return with_plant(flags, file, options.dt), sources
 
 
 def _as_flags(message: str) -> str:
@@ -127,7 +131,7 @@ def _run(options: argparse.Namespace) -> int:
             table, sources = _read(options)
         except InputError as error:
             raise InputError(_as_flags(str(error))) from None
-        plant, blocks = table["plant"], table.get("blocks")
+        plant = table["plant"]
         path = sparse_lqr(
             plant,
             table.get("Q", 1.0),
@@ -135,9 +139,7 @@ def _run(options: argparse.Namespace) -> int:
             table.get("gammas"),
             disturbance=table.get("B1"),
             reweight=table.get("reweight", 0),
-            blocks=(blocks.get("inputs", 1), blocks.get("states", 1))
-            if isinstance(blocks, dict)
-            else blocks,
+            blocks=table.get("blocks"),
         )
     least = min(design.loss for design in path)
     chosen, name = path.sparsest(max(loss, least)), str(table.get("name", options.file.name))
@@ -148,9 +150,10 @@ def _run(options: argparse.Namespace) -> int:
     time = (
         "continuous" if not plant.dt else "discrete" if plant.dt is True else f"dt = {plant.dt:g}"
     )
+    sources = _MATRICES | sources
     lines = [
         f"{name}: {plant.nstates} states, {plant.ninputs} inputs, {time}",
-        ", ".join(f"{key} = {sources.get(key, default)}" for key, default in _MATRICES.items()),
+        ", ".join(f"{key} = {source}" for key, source in sources.items()),
         "",
         *repr(path).splitlines(),
         "",
@@ -158,15 +161,17 @@ def _run(options: argparse.Namespace) -> int:
         f"{chosen.nnz} of {chosen.gain.size} nonzero, at gamma = {chosen.gamma:.4g}",
     ]
     report = {"name": name, "states": plant.nstates, "inputs": plant.ninputs, "dt": plant.dt}
-    report |= {"centralized_cost": chosen.centralized_cost, "designs": [_figures(d) for d in path]}
+    report |= {"sources": sources, "centralized_cost": chosen.centralized_cost}
+    report |= {"designs": [_figures(design) for design in path]}
     show_with_files(
         options, report | {"chosen": _figures(chosen) | {"gain": chosen.gain}}, lines, figure
     )
-    if least > loss:
+    missed = least > loss + _ROUNDING
+    if missed:
         complain(f"no design is within --loss {loss:g}, so the best was chosen; add smaller gammas")
     if chosen.status != Status.SOLVED:
         complain(f"{chosen.status}: the chosen gain is stabilizing, but not shown to be optimal")
-    return int(chosen.status != Status.SOLVED)
+    return int(missed or chosen.status != Status.SOLVED)
 
 
 def _figures(design: FeedbackDesign) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import control as ct
 import numpy as np
 import pytest
 import scipy.io
@@ -40,6 +41,30 @@ def test_the_table_says_which_weights_it_took(capsys):
     assert "dt = 0.5\nQ = the file's Q, R = the file's R" in capsys.readouterr().out
 
 
+def test_a_weight_that_is_not_taken_is_pointed_out(capsys):
+    assert main(["sparse-lqr", "p.mat", "--dt", "0", "--gammas", "0.1", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["sources"] == {"Q": "I", "R": "I", "B1": "B"}
+    assert "pass --R R" in err
+
+
+@pytest.mark.parametrize(("gamma", "code"), [("0", 0), ("100", 1)])
+def test_a_loss_that_is_missed_is_a_failure(gamma, code):
+    assert main(["sparse-lqr", "p.mat", "--dt", "0", "--gammas", gamma, "--loss", "0"]) == code
+
+
+@pytest.mark.parametrize("command", ["sparse-lqr", "mpc"])
+def test_a_designs_plant_file_is_not_overwritten(capsys, command):
+    keys = 'plant = "p.mat"\ndt = 1\nQ = 1\nR = 1\nhorizon = 2\nx0 = [0, 0, 0, 0, 0, 0]'
+    Path("p.toml").write_text(keys)
+    assert main([command, "p.toml", "--save", "p.mat"]) == 2
+    assert "overwrite the input" in capsys.readouterr().err
+
+
+def test_a_certificate_is_not_saved_under_another_formats_name():
+    assert main(["certify", "gradient-descent", "--m", "1", "--L", "2", "--save", "p.mat"]) == 2
+
+
 def test_a_design_file_with_blocks(capsys):
     blocks = "blocks = {inputs = 1, states = [[0, 3], [1, 4], [2, 5]]}"
     Path("d.toml").write_text(
@@ -48,6 +73,29 @@ def test_a_design_file_with_blocks(capsys):
     assert report(capsys, "sparse-lqr", "d.toml")["chosen"]["nnz"] == 6
     assert main(["sparse-lqr", "d.toml"]) == 0
     assert "\x1b" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("sampling", [[], ["--sample-time", "0.5"]])
+@pytest.mark.parametrize("file", ["e.mat", "m.mat", "linked.json", "inline.json"])
+def test_the_disturbance_enters_as_the_input_does(capsys, file, sampling):
+    E, M, B1 = np.diag([1.0, 2, 3, 4, 5, 6]), np.diag([2.0, 3, 4]), CHAIN.B[:, :1]
+    first = {"A": E @ CHAIN.A, "B": E @ CHAIN.B, "B1": E @ B1, "E": E, "dt": 0}
+    second = {"M": M, "D": 0 * M, "K": -M @ CHAIN.A[3:, :3], "B": M, "B1": M[0], "dt": 0}
+    scipy.io.savemat("e.mat", first)
+    scipy.io.savemat("m.mat", second)
+    Path("linked.json").write_text('{"plant": "e.mat", "B1": "B1"}')
+    Path("inline.json").write_text(json.dumps(first | {"format": 1}, default=np.ndarray.tolist))
+    both = ct.ss(CHAIN.A, np.hstack([CHAIN.B, B1]), CHAIN.C, 0)
+    both = ct.c2d(both, 0.5) if sampling else both
+    P = ct.lqr(both[:, :3], np.eye(6), np.eye(3))[1]
+    found = report(capsys, "sparse-lqr", file, "--gammas", "0", *sampling)
+    assert found["centralized_cost"] == pytest.approx(both.B[:, 3] @ P @ both.B[:, 3])
+
+
+def test_a_misspelled_key_of_blocks_is_an_error(capsys):
+    Path("d.toml").write_text('plant = "p.mat"\ndt = 0\nblocks = {state = 2}')
+    assert main(["sparse-lqr", "d.toml"]) == 2
+    assert "keys inputs and states; got state" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("model", ["mass_spring", "admire"])
