@@ -149,7 +149,8 @@ def run(design: Design, scenario: Scenario, *, persist: bool = False) -> MPCResp
         record.add(x, u, y, elapsed, status, message)
         x = following + scenario.disturbance[k] + scenario.noise[k]
         if k < scenario.steps and not np.abs(x).max() < _DIVERGED:
-            message = f"the state passed {_DIVERGED:g} after sample {k}, where the response ends"
+            fault = "became NaN" if np.isnan(x).any() else f"passed {_DIVERGED:g}"
+            message = f"the state {fault} after sample {k}, where the response ends"
             return record.response(Status.DIVERGED, message)
     return record.response()
 

@@ -159,3 +159,10 @@ def test_a_sweep_keeps_proportions_and_survives_failed_runs():
     with pytest.warns(co.SolverWarning, match="infeasible"):
         sweep = build(x_max=0.1).sweep_l1(X, 10, [0, 1])
     assert np.isnan(sweep.quadratic_cost).all()
+
+
+def test_a_plant_that_returns_nan_is_named_as_the_cause():
+    mpc = co.SparseMPC(co.plants.mass_spring(1, dt=0.5), Q=1, R=1, horizon=3)
+    plant = ct.nlsys(lambda t, x, u, params: np.nan * x, states=2, inputs=1, outputs=2, dt=0.5)
+    with pytest.warns(co.SolverWarning, match="became NaN after sample 0"):
+        mpc.simulate([1, 0], 5, plant=plant)
