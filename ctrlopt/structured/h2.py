@@ -37,13 +37,19 @@ class H2Problem:
         """Return how far each pole is on the unstable side."""
         return np.asarray(np.abs(poles) - 1 if self.discrete else poles.real)
 
+    @cached_property
+    def links(self) -> Array:
+        """The size of the path from each state, through the cost and the inputs, to each other."""
+        reach = np.linalg.norm(self.B / np.sqrt(self.R.diagonal()), axis=1)
+        return np.outer(reach, np.sqrt(np.abs(self.Q.diagonal())))
+
     def close(self, K: Array) -> "ClosedLoop | None":
         """Return the closed loop, or None unless it is stable."""
         F = self.A - self.B @ K
         if not np.isfinite(F).all():
             return None
         try:
-            schur = Schur(F, self.discrete)
+            schur = Schur(F, self.discrete, self.links)
             if self.growth(schur.poles).max() >= -max(self.margin, schur.rounding):
                 return None
             loop = ClosedLoop(self, K, F, schur)

@@ -11,6 +11,8 @@ from ctrlopt.problem.arrays import Array
 class Schur:
     """The real Schur form of a matrix F, after balancing.
 
+    `links` is added to |F| for the balancing, to relate the units of states that F does not couple.
+
     Attributes
     ----------
     poles : array
@@ -20,8 +22,12 @@ class Schur:
         The scaling of the states that balances F.
     """
 
-    def __init__(self, F: Array, discrete: bool) -> None:
-        balanced, _, _, self.units, _ = lapack.dgebal(F, scale=1, permute=0)
+    def __init__(self, F: Array, discrete: bool, links: Array | float = 0.0) -> None:
+        # The discrete equation also holds I. Without it a delay line, whose F is nearly nilpotent,
+        # is scaled toward zero, and the solution spans more decades than a float has digits.
+        sizes = np.abs(F) + links + discrete * np.eye(len(F))
+        self.units = lapack.dgebal(sizes, scale=1, permute=0)[3]
+        balanced = F * self.units / self.units[:, None]
         self._T, _, real, imaginary, self._U, _, fault = lapack.dgees(
             lambda *_: 0, balanced, lwork=40 * len(F)
         )

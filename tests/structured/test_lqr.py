@@ -203,3 +203,30 @@ SPLIT = ct.ss(np.diag([1, 2]), [[1], [0]], np.eye(2), 0)
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(co.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("spread", [0, 4])
+@pytest.mark.parametrize("pole", [0, 1e-6, 0.1])
+@pytest.mark.parametrize("n", [2, 3, 4, 5, 6])
+def test_a_delay_line_has_its_known_cost_in_any_units(n, pole, spread):
+    A, B = np.eye(n, k=1), np.eye(n)[:, -1:]
+    A[0, 0], units = pole, 10 ** np.random.default_rng(n).uniform(-spread, spread, n)
+    plant = ct.ss(A * units[:, None] / units, B * units[:, None], np.eye(n), 0, True)
+    best, idle = co.sparse_lqr(plant, units**-2, 1, [0, 1e9])
+    P = scipy.linalg.solve_discrete_are(A, B, np.eye(n), 1, balanced=False)
+    assert best.cost == pytest.approx(P[-1, -1], rel=1e-10)
+    assert idle.cost == pytest.approx(n - 1 + 1 / (1 - pole**2), rel=1e-10)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.parametrize("seed", range(5))
+def test_subsystems_that_do_not_interact_may_have_different_units(seed, dt):
+    rng = np.random.default_rng(seed)
+    order, units = rng.permutation(6), 10.0 ** np.repeat([-5, 0, 5], 2)
+    A = scipy.linalg.block_diag(*rng.normal(size=(3, 2, 2)))[order][:, order]
+    B, units = scipy.linalg.block_diag(*rng.normal(size=(3, 2, 1)))[order], units[order]
+    K, P, _ = ct.lqr(ct.ss(A, B, np.eye(6), 0, dt), np.eye(6), np.eye(3))
+    plant = ct.ss(A * units[:, None] / units, B * units[:, None], np.eye(6), 0, dt)
+    design = co.sparse_lqr(plant, units**-2, 1, [0])[0]
+    assert design.cost == pytest.approx(np.trace(B.T @ P @ B), rel=1e-9)
+    np.testing.assert_allclose(design.gain * units, K, atol=1e-7 * np.abs(K).max())
