@@ -74,7 +74,9 @@ def _fixed_mode(problem: H2Problem, pattern: Any) -> complex | float | None:
     play = 1e-7 * (np.abs(modes).max() or 1.0)
     modes, gains = modes[problem.growth(modes) > -play], _random_gains(problem, pattern)
     for _ in range(3):
-        poles = Schur(problem.A - problem.B @ next(gains), problem.discrete).poles
+        schur = Schur(problem.A - problem.B @ next(gains), problem.discrete)
+        # A slow stable pole can be within the play of the boundary, or of an unstable mode.
+        poles = schur.poles[problem.growth(schur.poles) >= -10 * schur.rounding]
         modes = modes[np.abs(modes[:, None] - poles).min(axis=1, initial=np.inf) <= play]
     if not modes.size:
         return None

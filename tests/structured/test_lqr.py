@@ -230,3 +230,12 @@ def test_subsystems_that_do_not_interact_may_have_different_units(seed, dt):
     design = co.sparse_lqr(plant, units**-2, 1, [0])[0]
     assert design.cost == pytest.approx(np.trace(B.T @ P @ B), rel=1e-9)
     np.testing.assert_allclose(design.gain * units, K, atol=1e-7 * np.abs(K).max())
+
+
+@pytest.mark.parametrize("slow", [-1e-8, -1e-3])
+def test_a_slow_stable_mode_that_no_input_moves_is_no_obstacle(slow):
+    # The centralized gain is unstable when cut to this pattern.
+    A = scipy.linalg.block_diag([[0, 1], [1, -1]], slow, 1e8 * slow)
+    plant = ct.ss(A, np.eye(4)[:, :2], np.eye(4), 0)
+    design = co.structured_lqr(plant, 1, 1, [[0, 0, 0, 0], [1, 0, 0, 0]])
+    assert design.closed_loop().poles().real.max() < 0
