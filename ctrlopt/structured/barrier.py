@@ -15,7 +15,7 @@ from ctrlopt.structured.descent import TOLERANCE, Outcome, descend
 from ctrlopt.structured.h2 import ClosedLoop, H2Problem
 from ctrlopt.structured.penalty import Groups
 
-_SHARE = 1e-3  # of the centralized cost, that the noise and the weight each add to it
+SHARE = 1e-3  # of the centralized cost, that the noise and the weight each add to it
 
 
 def _floored(values: Array, squares: Array) -> Array:
@@ -25,7 +25,7 @@ def _floored(values: Array, squares: Array) -> Array:
 def with_barrier(central: ClosedLoop) -> H2Problem:
     """Return the problem with that noise and weight."""
     problem, squares = central.problem, central.schur.units**2
-    each = _SHARE * central.cost / len(squares)
+    each = SHARE * central.cost / len(squares)
     noise = each / _floored(central.P.diagonal(), 1 / squares)
     variances = central.L + central.schur.covariance(np.diag(noise))
     return replace(

@@ -47,6 +47,10 @@ def first_row(name: str, M: Array, n: int) -> Array:
 def row_symbol(row: Array) -> Symbol:
     """Return the symbol of a first row of blocks."""
     symbol, mirrored = np.fft.rfft(row, axis=0), np.roll(row[::-1], 1, axis=0)
+    # A row such as (−0.9, 0.3, 0.3, 0.3) sums to zero, and its rounding error must not stabilize it.
+    noise = 2 * np.finfo(float).eps * np.abs(row).sum(axis=0)
+    for part in symbol.real, symbol.imag:
+        part[np.abs(part) <= noise] = 0.0
     even = (np.abs(row - mirrored) <= 1e-14 * np.abs(row).max(axis=0)).all()
     return symbol.real if even else symbol
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_sweep
+from ctrlopt.problem.status import Status
 from ctrlopt.progress import progress
 from ctrlopt.structured import circulant
 from ctrlopt.structured.circulant import Symbol
@@ -177,6 +178,8 @@ class SpatiallyInvariant:
             raw = minimise(f, values[i] * scale, z)
             z = raw.z
             polished = minimise(f, np.where(z != 0, 0.0, np.inf), z)
+            if polished.status != Status.SOLVED and polished.cost > raw.cost:
+                polished = raw._replace(status=polished.status)
             designs[i] = self._design(f, float(values[i]), raw, polished)
         path = FeedbackPath(tuple(designs[i] for i in range(len(values))))
         warn_unsolved(path)

@@ -1,5 +1,6 @@
 """The squared H2 norm on a ring, which is a sum over wavenumbers."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.smooth import SmoothTerm
+from ctrlopt.structured.barrier import SHARE
 from ctrlopt.structured.circulant import Symbol
 from ctrlopt.structured.fourier import Fourier
 from ctrlopt.structured.stabilizing import riccati_gain
@@ -39,7 +41,7 @@ def centralized_symbol(ring: Symbols) -> Symbol:
             K = B.conj() / R.real * np.where(a < 0, q / (root - a), (root + a) / reach)
     else:
         K = np.array([riccati_gain(*blocks, False) for blocks in zip(A, B, Q, R, strict=True)])
-    if not (stable := _stable(A - B @ K)).all():
+    if not (stable := _decay(A - B @ K) > _rounding(B, K)).all():
         k = int(stable.argmin())
         raise InputError(
             f"at wavenumber {k} there is no stabilizing optimal gain: the ring is not stabilizable "
@@ -53,11 +55,17 @@ def centralized_symbol(ring: Symbols) -> Symbol:
     return np.asarray(K)
 
 
-def _stable(F: Symbol) -> Any:
-    """Return whether each block is stable by more than its rounding error."""
+def _rounding(B: Symbol, K: Symbol) -> Array:
+    """Return how far the rounding error of a gain's first row may move each wavenumber's poles."""
+    reach = np.abs(B) * np.abs(np.nan_to_num(K, posinf=0, neginf=0)).max(axis=0).T
+    return np.asarray(1e-15 * reach.sum(axis=(1, 2)))
+
+
+def _decay(F: Symbol) -> Array:
+    """Return how far each block's poles are on the stable side, less their rounding error."""
     finite: Any = np.isfinite(F).all(axis=(1, 2))
     poles = F[:, 0] if F.shape[1] == 1 else np.linalg.eigvals(np.where(finite[:, None, None], F, 0))
-    return finite & (poles.real.max(axis=1) < -1e-13 * np.abs(poles).max(axis=1))
+    return np.where(finite, -poles.real.max(axis=1) - 1e-13 * np.abs(poles).max(axis=1), -np.inf)
 
 
 class _Loops:
@@ -72,9 +80,9 @@ class _Loops:
         )
         self.ring, self._inverse = ring, -np.linalg.inv(operator.reshape(count, size**2, size**2))
         weight = ring.Q + adjoint(K) @ ring.R @ K
-        P = (adjoint(self._inverse) @ weight.reshape(count, -1, 1)).reshape(F.shape)
+        self.P = (adjoint(self._inverse) @ weight.reshape(count, -1, 1)).reshape(F.shape)
         self.L = self._covariance(ring.B1 @ adjoint(ring.B1))
-        self.E = ring.R @ K - adjoint(ring.B) @ P
+        self.E = ring.R @ K - adjoint(ring.B) @ self.P
         self.costs = np.einsum("kij,kji->k", weight, self.L).real
 
     def _covariance(self, C: Symbol) -> Symbol:
@@ -121,24 +129,53 @@ class RingCost(SmoothTerm):
     Attributes
     ----------
     inside : array
-        A stabilizing x.
+        The x of the centralized gain.
+    margin : float
+        A closed loop counts as stable if its poles are at least this far inside the boundary.
     """
 
     def __init__(self, ring: Symbols, T: Fourier, inside: Array) -> None:
         self.ring, self.T, self.inside, self.size = ring, T, inside, len(inside)
         self._scalar = T.width == 1
         self._last: tuple[bytes, Any] = b"", None
+        self.margin = 1e-6 * self._slowest(self._closed(inside)[1])
+
+    def _closed(self, x: Array) -> tuple[Symbol, Symbol]:
+        """Return the symbols of the gain and of the closed loop."""
+        A, B = self.ring.A, self.ring.B
+        K = self.T.symbol(x).reshape(B.swapaxes(1, 2).shape)
+        return K, A - (B * K if self._scalar else B @ K)
+
+    def _slowest(self, F: Symbol) -> float:
+        return float(-F.real.max() if self._scalar else _decay(F).min())
+
+    def clear(self, x: Array) -> bool:
+        """Return whether the poles are well away from the margin."""
+        return self._slowest(self._closed(x)[1]) > 10 * self.margin
+
+    @cached_property
+    def with_barrier(self) -> "RingCost":
+        """The cost with a little noise and weight on every state, as in `barrier`."""
+        ring, (K, F) = self.ring, self._closed(self.inside)
+        count, states = F.shape[:2]
+        each = SHARE * self.value(self.inside) / states
+
+        def spread(M: Symbol) -> Array:
+            """Return the diagonal whose product with M adds `each` for each state."""
+            totals = self.T.counts @ np.einsum("kii->ki", M).real
+            return np.diag(each / np.where(totals > 0, totals, totals.max()))
+
+        noise = np.broadcast_to(np.sqrt(spread(_Loops(ring, K, F).P)), (count, states, states))
+        noisy = ring._replace(B1=np.concatenate([ring.B1, noise], axis=2))
+        return RingCost(
+            noisy._replace(Q=ring.Q + spread(_Loops(noisy, K, F).L)), self.T, self.inside
+        )
 
     def _loops(self, x: Array) -> _Loops | _ScalarLoops | None:
         key, loops = x.tobytes(), self._last[1]
         if key != self._last[0]:
-            ring, loops = self.ring, None
-            K = self.T.symbol(x).reshape(ring.B.swapaxes(1, 2).shape)
-            if self._scalar:
-                F = ring.A - ring.B * K
-                loops = _ScalarLoops(ring, K, F) if F.real.max() < 0 else None
-            elif _stable(F := ring.A - ring.B @ K).all():
-                loops = _Loops(ring, K, F)
+            (K, F), kind = self._closed(x), _ScalarLoops if self._scalar else _Loops
+            loops = kind(self.ring, K, F) if self._slowest(F) > self.margin else None
             self._last = key, loops
         return loops  # type: ignore[no-any-return]
 

@@ -56,6 +56,13 @@ class _Descent:
         """Return the Hessian's diagonal, with a row for each wavenumber."""
         return np.asarray(np.abs(np.einsum("kii->ki", self.f.blocks(self.x))))
 
+    def scales(self) -> tuple[Array, float]:
+        """Return each entry's largest curvature over the wavenumbers, and the least share of it."""
+        curvatures = self.curvatures()
+        top = np.resize(curvatures.reshape(-1, self.T.width).max(axis=0), curvatures.shape[1])
+        top = np.maximum(top, 1e-30 * top.max())
+        return top, max(float((curvatures / top).min()), 1e-15)
+
     def error(self) -> float:
         """Return the root of the share of the objective that moving one entry of z would gain."""
         if self.objective == np.inf:
@@ -109,24 +116,43 @@ class _Descent:
 
 
 def minimise(f: RingCost, weights: Array, start: Array) -> Solution:
-    """Descend from a stabilizing z, which need not be zero where the weights are inf."""
+    """Return a stationary point or, failing that, one with the barrier, as inaccurate.
+
+    The start is a stabilizing z, which need not be zero where the weights are inf.
+    """
+    direct = _descend(f, weights, start)
+    if direct.status == Status.SOLVED:
+        return direct
+    guarded = _descend(f.with_barrier, weights, start)
+    if guarded.cost == np.inf:
+        return direct
+    again = _descend(f, weights, guarded.z)
+    steps = direct.iterations + guarded.iterations + again.iterations
+    if again.status == Status.SOLVED:
+        return again._replace(iterations=steps)
+    return Solution(guarded.z, f.value(f.T.backward(guarded.z)), Status.INACCURATE, steps)
+
+
+def _descend(f: RingCost, weights: Array, start: Array) -> Solution:
     descent = _Descent(f, weights, start)
-    curvatures, width = descent.curvatures(), f.T.width
-    top = np.resize(curvatures.reshape(-1, width).max(axis=0), curvatures.shape[1])
-    top = np.maximum(top, 1e-30 * top.max())
-    flattest = max(float((curvatures / top).min()), 1e-15)
+    top, flattest = descent.scales()
     level, error, idle = 0.1 if descent.prices.any() else 0.01 * flattest, np.inf, 0
     for _ in range(_STAGES):
+        before = descent.x
         try:
             moved = descent.stage(level * top)
         except np.linalg.LinAlgError:
             moved = False
+        if moved and not f.clear(descent.x) and f.clear(before):
+            break  # the cost falls toward the stability boundary
         if not moved:
             level, idle = 10 * level, idle + (error <= _ACCEPTABLE)
         elif level > flattest:
             level /= _FALL
         else:
             previous, error = error, descent.error()
+            if error > previous / 10:  # near the boundary the curvature changes by many decades
+                top, flattest = descent.scales()
             level, idle = (
                 max(level / _FALL, 1e-6 * flattest),
                 idle + (previous / 2 < error <= _ACCEPTABLE),
@@ -139,6 +165,6 @@ def minimise(f: RingCost, weights: Array, start: Array) -> Solution:
         ):
             break
     error = descent.error()
-    status = Status.SOLVED if error <= _ACCEPTABLE else Status.INACCURATE
+    status = Status.SOLVED if error <= _ACCEPTABLE and f.clear(descent.x) else Status.INACCURATE
     cost = f.value(descent.x) if descent.objective < np.inf else np.inf
     return Solution(descent.z, cost, status, descent.steps)

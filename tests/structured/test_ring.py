@@ -207,3 +207,35 @@ def test_the_path_beats_nearest_neighbours_and_plots_them():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(co.InputError, match=message):
         call()
+
+
+def test_a_wavenumber_that_the_disturbance_misses_stays_off_the_boundary():
+    ring = Ring([-1, 1, 0, 0, 0, 0, 0, 1], disturbance=[1, -1, 0, 0, 0, 0, 0, 0])
+    with pytest.warns(co.SolverWarning, match="stability boundary"):
+        design = ring.sparse_path([10])[0]
+    assert design.status == "inaccurate"
+    assert design.nnz <= 3
+    for row in design.gain, design.raw_gain:
+        assert np.linalg.eigvals(ring.plant().A - expand(row)).real.max() < -1e-3
+    assert ct.norm(design.closed_loop(), 2) ** 2 == pytest.approx(design.cost, rel=1e-9)
+
+
+def test_polishing_returns_from_near_the_boundary():
+    design = Ring([1, 0]).sparse_path([1e8])[0]
+    assert design.raw_gain[0] == pytest.approx(1 + np.sqrt(2 / (1e8 + 1)), rel=1e-9)
+    assert design.gain[0] == pytest.approx(1 + np.sqrt(2), rel=1e-9)
+
+
+@pytest.mark.parametrize("symbols", [False, True])
+def test_rounding_error_does_not_stabilize_a_row_that_sums_to_zero(symbols):
+    A, difference = [-0.9, 0.3, 0.3, 0.3], [0.3, -0.1, -0.1, -0.1]
+    assert sum(A) < 0
+    ring = Ring.from_symbol(np.fft.fft(A)) if symbols else Ring(A)
+    with pytest.raises(co.InputError, match="no stabilizing gain"):
+        ring.structured([0, 0, 0, 0])
+    if symbols:
+        ring = Ring.from_symbol(np.fft.fft(A), Q=[0, 1, 1, 1])
+    else:
+        ring = Ring(A, difference, disturbance=1)
+    with pytest.raises(co.InputError, match="wavenumber 0"):
+        ring.sparse_path([1])
