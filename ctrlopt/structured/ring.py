@@ -90,7 +90,7 @@ class SpatiallyInvariant:
 
     def _read(self, read: Reader, nodes: Any, A: Any, B: Any, Q: Any, R: Any, B1: Any) -> None:
         shape = circulant.as_complex("A", A).shape
-        if len(shape) == 2 and shape[0] == 1:
+        if flat := len(shape) == 2 and shape[0] == 1:
             A, shape = circulant.as_complex("A", A)[0], shape[1:]
         square = len(shape) == 1 or (len(shape) in (2, 3) and shape[-1] == shape[-2])
         if (
@@ -110,6 +110,8 @@ class SpatiallyInvariant:
         states = A.shape[1]
 
         def sized(name: str, value: Any, rows: int, columns: int | None = None) -> Symbol:
+            if flat and circulant.as_complex(name, value).shape == (1, n):
+                value = circulant.as_complex(name, value)[0]  # a row like A's, not n inputs
             if columns is None and rows > 1 and circulant.as_complex(name, value).shape == (rows,):
                 value = np.reshape(value, (rows, 1))
             symbol = read(name, value, n, rows)

@@ -239,3 +239,10 @@ def test_rounding_error_does_not_stabilize_a_row_that_sums_to_zero(symbols):
         ring = Ring(A, difference, disturbance=1)
     with pytest.raises(co.InputError, match="wavenumber 0"):
         ring.sparse_path([1])
+
+
+def test_rows_given_as_matrices_are_all_first_rows():
+    rows = np.array([[-1, 0.2, 0.2], [1, 0.3, 0.3], [2, 0.1, 0.1]])
+    for count in 2, 3:
+        flat, nested = (Ring(*M[:count]).sparse_path([0.1])[0] for M in (rows, rows[:, None]))
+        np.testing.assert_array_equal(nested.gain, flat.gain)
