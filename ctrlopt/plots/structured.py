@@ -53,9 +53,9 @@ def plot_sparsity(gammas: Array, shares: Array, ax: Any) -> Any:
     """Draw the share of nonzero entries against γ."""
     ax, order = single_axes(ax), np.argsort(gammas)
     ax.plot(gammas[order], 100 * shares[order], "o-", ms=4)
-    if gammas.min() > 0:
+    if (gammas > 0).all():
         ax.set_xscale("log")
-    elif gammas.any():
+    elif (gammas > 0).any():
         ax.set_xscale("symlog", linthresh=gammas[gammas > 0].min())
     ax.set(xlabel="γ", ylabel="nonzero entries, %", ylim=(0, None))
     ax.grid(alpha=0.3)
@@ -83,5 +83,6 @@ def plot_losses(curves: dict[str, list[tuple[int, float]]], ax: Any) -> Any:
     ax.set(xlabel="nonzero entries", ylabel="loss, %", ylim=(-1e-4, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(alpha=0.3)
-    ax.legend()
+    if any(curves.values()):
+        ax.legend()
     return ax

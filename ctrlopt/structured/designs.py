@@ -133,15 +133,16 @@ class FeedbackPath(Sequence[FeedbackDesign]):
     @property
     def gammas(self) -> Array:
         """Each design's γ."""
-        return np.array([design.gamma for design in self])
+        return np.array([design.gamma for design in self], dtype=float)
 
     def sparsest(self, loss: float) -> FeedbackDesign:
         """Return the design with the fewest nonzeros whose `loss` is at most this: 0.02 is 2 %."""
         limit = as_scalar("loss", loss)
         if not (within := [design for design in self if design.loss <= limit + 1e-12]):
+            least = min((design.loss for design in self), default=np.inf)
             raise InputError(
-                f"no design has a loss of {limit:g} or less; the least is "
-                f"{min(design.loss for design in self):.3g}, so add smaller gammas"
+                f"no design has a loss of {limit:g} or less; the least is {least:.3g}, so add "
+                "smaller gammas"
             )
         return min(within, key=lambda design: (design.nnz, design.cost))
 
@@ -157,8 +158,8 @@ class FeedbackPath(Sequence[FeedbackDesign]):
 
     def __repr__(self) -> str:
         lines = [
-            f"{d.gamma:10.4g}  {d.nnz:8}  {d.cost:14.8g}  {d.loss:9.3%}  {d.raw_cost:14.8g}  {d.status}"
-            for d in self
+            f"{gamma:10.4g}  {d.nnz:8}  {d.cost:14.8g}  {d.loss:9.3%}  {d.raw_cost:14.8g}  {d.status}"
+            for gamma, d in zip(self.gammas, self, strict=True)
         ]
         head = f"{'gamma':>10}  nonzeros  {'cost':>14}  {'loss':>9}  {'unpolished':>14}  status"
         return "\n".join([head, *lines])

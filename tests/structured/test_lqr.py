@@ -239,3 +239,13 @@ def test_a_slow_stable_mode_that_no_input_moves_is_no_obstacle(slow):
     plant = ct.ss(A, np.eye(4)[:, :2], np.eye(4), 0)
     design = co.structured_lqr(plant, 1, 1, [[0, 0, 0, 0], [1, 0, 0, 0]])
     assert design.closed_loop().poles().real.max() < 0
+
+
+def test_a_path_may_be_empty_or_hold_designs_with_no_gamma():
+    path = co.FeedbackPath((co.structured_lqr(CHAIN, 1, 1, np.ones((2, 4))),) * 2)
+    for part in path, path[:0]:
+        assert len(repr(part).splitlines()) == len(part) + 1
+        for ax in part.plot(), part.plot_sparsity():
+            ax.figure.canvas.draw()
+    with pytest.raises(co.InputError, match="no design"):
+        path[:0].sparsest(0.1)
