@@ -27,8 +27,8 @@ print(design)
 print("by control.norm:", ct.norm(design.closed_loop(), 2) ** 2)
 
 # %% [markdown]
-# The obvious patterns let each mass hear its nearest few. The search found the same bands by itself,
-# and also the designs between them.
+# The obvious patterns let each mass hear its nearest few. The search finds nearly these bands by
+# itself, with the same trade-off, and also designs between them.
 
 # %%
 distance = np.abs(np.subtract.outer(np.arange(masses), np.arange(masses)))
