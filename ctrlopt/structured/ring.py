@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_sweep
+from ctrlopt.problem.status import Status
 from ctrlopt.progress import progress
 from ctrlopt.structured import circulant
 from ctrlopt.structured.circulant import Symbol
@@ -89,7 +90,7 @@ class SpatiallyInvariant:
 
     def _read(self, read: Reader, nodes: Any, A: Any, B: Any, Q: Any, R: Any, B1: Any) -> None:
         shape = circulant.as_complex("A", A).shape
-        if len(shape) == 2 and shape[0] == 1:
+        if flat := len(shape) == 2 and shape[0] == 1:
             A, shape = circulant.as_complex("A", A)[0], shape[1:]
         square = len(shape) == 1 or (len(shape) in (2, 3) and shape[-1] == shape[-2])
         if (
@@ -109,6 +110,8 @@ class SpatiallyInvariant:
         states = A.shape[1]
 
         def sized(name: str, value: Any, rows: int, columns: int | None = None) -> Symbol:
+            if flat and circulant.as_complex(name, value).shape == (1, n):
+                value = circulant.as_complex(name, value)[0]  # a row like A's, not n inputs
             if columns is None and rows > 1 and circulant.as_complex(name, value).shape == (rows,):
                 value = np.reshape(value, (rows, 1))
             symbol = read(name, value, n, rows)
@@ -177,6 +180,8 @@ class SpatiallyInvariant:
             raw = minimise(f, values[i] * scale, z)
             z = raw.z
             polished = minimise(f, np.where(z != 0, 0.0, np.inf), z)
+            if polished.status != Status.SOLVED and polished.cost > raw.cost:
+                polished = raw._replace(status=polished.status)
             designs[i] = self._design(f, float(values[i]), raw, polished)
         path = FeedbackPath(tuple(designs[i] for i in range(len(values))))
         warn_unsolved(path)
