@@ -39,7 +39,7 @@ def riccati_gain(A: Any, B: Any, Q: Any, R: Any, discrete: bool) -> Any:
 def centralized(problem: H2Problem) -> ClosedLoop:
     """Return the optimal loop with no pattern. Its problem keeps poles off the boundary."""
     loop = problem.close(riccati_gain(problem.A, problem.B, problem.Q, problem.R, problem.discrete))
-    if loop is None:
+    if loop is None or _hides_marginal_mode(problem, loop):
         if (mode := _fixed_mode(problem, np.ones(problem.B.T.shape, bool))) is not None:
             raise InputError(
                 f"the plant is not stabilizable: no input moves its mode at {mode:.4g}; add an "
@@ -56,6 +56,17 @@ def centralized(problem: H2Problem) -> ClosedLoop:
         )
     margin = -1e-6 * problem.growth(loop.schur.poles).max()
     return ClosedLoop(replace(problem, margin=margin), loop.K, loop.F, loop.schur)
+
+
+def _hides_marginal_mode(problem: H2Problem, loop: ClosedLoop) -> bool:
+    """Return whether only rounding error in Q moved one of the plant's modes off the boundary."""
+    poles, units = loop.schur.poles, loop.schur.units
+    if problem.growth(poles).max() < -1e-6 * max(np.abs(poles).max(), problem.discrete):
+        return False
+    modes, vectors = np.linalg.eig(problem.A * units / units[:, None])
+    V = units[:, None] * vectors[:, np.abs(problem.growth(modes)) <= loop.schur.rounding]
+    seen = np.abs(np.sum(V.conj() * (problem.Q @ V), axis=0))
+    return bool((seen <= 1e-15 * np.sum(np.abs(V) * (np.abs(problem.Q) @ np.abs(V)), axis=0)).any())
 
 
 def _random_gains(problem: H2Problem, pattern: Any) -> Iterator[Array]:

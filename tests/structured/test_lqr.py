@@ -249,3 +249,13 @@ def test_a_path_may_be_empty_or_hold_designs_with_no_gamma():
             ax.figure.canvas.draw()
     with pytest.raises(co.InputError, match="no design"):
         path[:0].sparsest(0.1)
+
+
+@pytest.mark.parametrize("n", range(4, 12))
+@pytest.mark.parametrize("dt", [0, 0.1])
+def test_a_consensus_cost_is_refused_however_it_rounds(n, dt):
+    laplacian = 2 * np.eye(n) - np.roll(np.eye(n), 1, 0) - np.roll(np.eye(n), -1, 0)
+    plant = ct.ss(np.eye(n) - dt * laplacian if dt else -laplacian, np.eye(n), np.eye(n), 0, dt)
+    with pytest.raises(co.InputError, match="Q does not weigh a mode"):
+        co.sparse_lqr(plant, laplacian, 1, [0.1])
+    assert co.sparse_lqr(plant, laplacian + 1e-3 * np.eye(n), 1, [0.1])[0].status == "solved"
