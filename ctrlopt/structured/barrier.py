@@ -16,6 +16,8 @@ from ctrlopt.structured.h2 import ClosedLoop, H2Problem
 from ctrlopt.structured.penalty import Groups
 
 SHARE = 1e-3  # of the centralized cost, that the noise and the weight each add to it
+MARGIN = 1e-6  # of the centralized loop's slowest decay: the least that counts as stable
+CLEARANCE = 10  # margins, within which a pole is taken to be heading for the boundary
 
 
 def _floored(values: Array, squares: Array) -> Array:
@@ -51,4 +53,4 @@ def minimise(
 
 
 def _clear(loop: ClosedLoop) -> bool:
-    return bool(loop.problem.growth(loop.schur.poles).max() < -10 * loop.problem.margin)
+    return bool(loop.problem.growth(loop.schur.poles).max() < -CLEARANCE * loop.problem.margin)

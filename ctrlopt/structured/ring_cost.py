@@ -9,7 +9,7 @@ from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.smooth import SmoothTerm
-from ctrlopt.structured.barrier import SHARE
+from ctrlopt.structured.barrier import CLEARANCE, MARGIN, SHARE
 from ctrlopt.structured.circulant import Symbol
 from ctrlopt.structured.fourier import Fourier
 from ctrlopt.structured.stabilizing import riccati_gain
@@ -138,7 +138,7 @@ class RingCost(SmoothTerm):
         self.ring, self.T, self.inside, self.size = ring, T, inside, len(inside)
         self._scalar = T.width == 1
         self._last: tuple[bytes, Any] = b"", None
-        self.margin = 1e-6 * self._slowest(self._closed(inside)[1])
+        self.margin = MARGIN * self._slowest(self._closed(inside)[1])
 
     def _closed(self, x: Array) -> tuple[Symbol, Symbol]:
         """Return the symbols of the gain and of the closed loop."""
@@ -151,7 +151,7 @@ class RingCost(SmoothTerm):
 
     def clear(self, x: Array) -> bool:
         """Return whether the poles are well away from the margin."""
-        return self._slowest(self._closed(x)[1]) > 10 * self.margin
+        return self._slowest(self._closed(x)[1]) > CLEARANCE * self.margin
 
     @cached_property
     def with_barrier(self) -> "RingCost":

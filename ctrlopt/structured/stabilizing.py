@@ -11,7 +11,7 @@ import scipy.linalg
 
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array
-from ctrlopt.structured.barrier import with_barrier
+from ctrlopt.structured.barrier import MARGIN, with_barrier
 from ctrlopt.structured.descent import descend
 from ctrlopt.structured.h2 import ClosedLoop, H2Problem
 from ctrlopt.structured.model import Model
@@ -54,7 +54,7 @@ def centralized(problem: H2Problem) -> ClosedLoop:
         raise InputError(
             "the centralized cost is zero: Q weighs nothing that the disturbance moves"
         )
-    margin = -1e-6 * problem.growth(loop.schur.poles).max()
+    margin = -MARGIN * problem.growth(loop.schur.poles).max()
     return ClosedLoop(replace(problem, margin=margin), loop.K, loop.F, loop.schur)
 
 
