@@ -161,20 +161,26 @@ class _Folder:
     @functools.cached_property
     def _model(self) -> Path | None:
         """The file whose form decides for the others: A, Ad and the like, or any clear table."""
-        for pattern in ("a", "(.*_)?a(_.*|.?)", None):
-            for path in self.paths:
-                with contextlib.suppress(InputError):
-                    if pattern and re.fullmatch(pattern, path.stem, re.I) and self.sheet(path):
-                        return path
-                    if not pattern and self.sheet(path).delimiter and self.sheet(path).data:
-                        return path
+        named = [
+            path
+            for pattern in ("a", "(.*_)?a(_.*|.?)")
+            for path in self.paths
+            if re.fullmatch(pattern, path.stem, re.I)
+        ]
+        for path in named + self.paths:
+            with contextlib.suppress(InputError):
+                sheet = self.sheet(path)
+                if path in named or (sheet.delimiter and sheet.data):
+                    return path
         return None
 
     def _cells(self, path: Path) -> tuple[list[Row], str]:
         """Return a file's rows and the delimiter that they have."""
-        sheet, model = self.sheet(path), self.sheet(self._model or path)
-        delimiter, text = sheet.delimiter or ";", " ".join(model.data)
+        sheet = self.sheet(path)
+        delimiter = sheet.delimiter or ";"
         if sheet.doubtful and path.stem.lower() not in ("dt", "ts"):
+            model = self.sheet(self._model or path)
+            text = " ".join(model.data)
             # A square matrix with several rows has several columns too.
             if model.delimiter == "," or (model.doubtful and len(model.data) > 1):
                 delimiter = ","
