@@ -16,11 +16,10 @@ from ctrlopt.plots.canvas import save_figure
 from ctrlopt.plots.structured import plot_summary
 from ctrlopt.problem.arrays import as_scalar
 from ctrlopt.problem.status import Status
-from ctrlopt.structured.designs import FeedbackDesign
+from ctrlopt.structured.designs import LOSS_ROUNDING, FeedbackDesign
 from ctrlopt.structured.lqr import sparse_lqr
 
 _MATRICES = {"Q": "I", "R": "I", "B1": "B"}  # and their defaults
-_ROUNDING = 1e-12  # the loss that the centralized gain itself may show
 
 
 def add_commands(commands: Any) -> None:
@@ -108,7 +107,7 @@ def _read(options: argparse.Namespace) -> tuple[dict[str, Any], dict[str, str]]:
             flags[name], sources[name] = variable, f"the file's {variable}"
         if isinstance(flags.get(name), str):
             flags[name] = file.borrow(name, flags[name])
-    return with_plant(flags, file, options.dt), sources
+    return with_plant(flags, file, plant), sources
 
 
 def _as_flags(message: str) -> str:
@@ -166,7 +165,7 @@ def _run(options: argparse.Namespace) -> int:
     show_with_files(
         options, report | {"chosen": _figures(chosen) | {"gain": chosen.gain}}, lines, figure
     )
-    missed = least > loss + _ROUNDING
+    missed = least > loss + LOSS_ROUNDING
     if missed:
         complain(f"no design is within --loss {loss:g}, so the best was chosen; add smaller gammas")
     if chosen.status != Status.SOLVED:

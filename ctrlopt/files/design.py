@@ -142,16 +142,15 @@ def read_design(path: Path, changes: dict[str, Any] | None = None) -> dict[str, 
     if "names" in table:
         raise InputError("names picks variables from a plant's file, but there is no key plant")
     inline = {key: table[key] for key in (*_MATRICES, *_LABELS) if key in table}
-    return with_plant(
-        table, PlantFile(from_table(inline), {key: key for key in inline}), table["dt"]
-    )
+    file = PlantFile(from_table(inline), {key: key for key in inline})
+    return with_plant(table, file, file.plant(table["dt"]))
 
 
-def with_plant(table: dict[str, Any], file: PlantFile, dt: Any) -> dict[str, Any]:
+def with_plant(table: dict[str, Any], file: PlantFile, plant: ct.StateSpace) -> dict[str, Any]:
     """Add the file's plant to a design's keys. B1 is an input matrix, and is sampled as B is."""
-    table = table | {"plant": file.plant(dt)}
+    table = table | {"plant": plant}
     if "B1" in table:
-        table["B1"] = file.disturbance(table["B1"], table["plant"].nstates)
+        table["B1"] = file.disturbance(table["B1"], plant.nstates)
     return _sampled(table, table["sample_time"]) if "sample_time" in table else table
 
 
@@ -201,8 +200,8 @@ def _with_linked_plant(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         dt = as_sample_time("dt", table["dt"]) if "dt" in table else None
         # A file that knows its own timebase keeps it, and the design's dt is then the one to run at.
         if dt and dt is not True and (own := file.timebase()) is not None and own is not True:
-            return with_plant(table | {"sample_time": _agreed(dt, table)}, file, None)
-        return with_plant(table, file, dt)
+            table, dt = table | {"sample_time": _agreed(dt, table)}, None
+        return with_plant(table, file, file.plant(dt))
 
 
 def _agreed(dt: float, table: dict[str, Any]) -> float:

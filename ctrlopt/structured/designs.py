@@ -14,6 +14,8 @@ from ctrlopt.problem.arrays import Array, as_scalar
 from ctrlopt.problem.status import Status
 from ctrlopt.structured.circulant import expand
 
+LOSS_ROUNDING = 1e-12  # the loss that the centralized gain itself may show
+
 
 def _root(weight: Array) -> Array:
     values, vectors = np.linalg.eigh(weight)
@@ -138,7 +140,7 @@ class FeedbackPath(Sequence[FeedbackDesign]):
     def sparsest(self, loss: float) -> FeedbackDesign:
         """Return the design with the fewest nonzeros whose `loss` is at most this: 0.02 is 2 %."""
         limit = as_scalar("loss", loss)
-        if not (within := [design for design in self if design.loss <= limit + 1e-12]):
+        if not (within := [design for design in self if design.loss <= limit + LOSS_ROUNDING]):
             least = min((design.loss for design in self), default=np.inf)
             raise InputError(
                 f"no design has a loss of {limit:g} or less; the least is {least:.3g}, so add "
