@@ -1,12 +1,21 @@
 """Generators of standard plants."""
 
+import math
+
 import control as ct
 import numpy as np
 
+from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_count, as_scalar, as_vector
+from ctrlopt.problem.runs import require_memory
 from ctrlopt.structured.ring import SpatiallyInvariant
 
 __all__ = ["diffusion", "mass_spring", "platoon", "rendezvous", "swift_hohenberg"]
+
+# Peak memory while a plant is built, as tracemalloc measures it, rounded up.
+_BYTES_PER_NODE = 256  # of a ring
+_BYTES_PER_PAIR = 256  # of masses, since the chain's matrices are dense
+_BYTES_PER_SAMPLED_PAIR = 1024  # with the work arrays of the matrix exponential
 
 
 def mass_spring(masses: int, *, dt: float = 0.0) -> ct.StateSpace:
@@ -22,6 +31,11 @@ def mass_spring(masses: int, *, dt: float = 0.0) -> ct.StateSpace:
         The sample time of a zero-order hold, or 0 for continuous time.
     """
     k = as_count("masses", masses)
+    bytes_per_pair = _BYTES_PER_SAMPLED_PAIR if as_scalar("dt", dt) else _BYTES_PER_PAIR
+    try:
+        require_memory("masses²", k * k, bytes_per_pair)
+    except InputError as error:
+        raise InputError(f"a chain of {k:,} masses has dense matrices, and {error}") from None
     T = 2 * np.eye(k) - np.eye(k, k=1) - np.eye(k, k=-1)
     states = [f"{name}[{i}]" for name in ("position", "velocity") for i in range(k)]
     return _second_order(T, np.zeros((k, k)), dt, states, [f"force[{i}]" for i in range(k)])
@@ -45,6 +59,8 @@ def rendezvous(mean_motion: float = 0.00113, *, dt: float = 0.0) -> ct.StateSpac
         The sample time of a zero-order hold, or 0 for continuous time.
     """
     n = as_scalar("mean_motion", mean_motion, positive=True)
+    if not math.isfinite(3 * n * n):
+        raise InputError(f"mean_motion = {n:g} is too large: its square overflows")
     stiffness = n**2 * np.diag([-3.0, 0.0, 1.0])
     coriolis = 2 * n * np.array([[0.0, -1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, 0.0]])
     axes = ["radial", "along-track", "cross-track"]
@@ -100,7 +116,9 @@ def platoon(n: int = 32, *, drag: float = 0.0, spacing: float = 10.0) -> Spatial
 
 
 def _wavenumbers(n: int) -> Array:
-    k = np.arange(as_count("n", n, least=2), dtype=float)
+    n = as_count("n", n, least=2)
+    require_memory("n", n, _BYTES_PER_NODE)
+    k = np.arange(n, dtype=float)
     return np.asarray(np.minimum(k, n - k))
 
 
@@ -116,4 +134,10 @@ def _second_order(
     plant = ct.ss(
         A, np.eye(2 * k, k, -k), np.eye(2 * k), 0, states=states, inputs=inputs, outputs=states
     )
-    return ct.c2d(plant, dt) if dt else plant
+    if not dt:
+        return plant
+    with np.errstate(all="ignore"):
+        sampled = ct.c2d(plant, dt)
+    if not (np.isfinite(sampled.A).all() and np.isfinite(sampled.B).all()):
+        raise InputError(f"the plant overflows within dt = {dt:g}; use a shorter sample time")
+    return sampled

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import ctrlopt as co
 
@@ -17,3 +18,21 @@ def test_rendezvous_matches_the_closed_form():
         [0, 0, c, 0, 0, s / n],
     ]
     np.testing.assert_allclose(co.plants.rendezvous(n, dt=t).A[:3], positions, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [10**12, 10**30, 1e12])
+@pytest.mark.parametrize("name", ["diffusion", "mass_spring", "platoon", "swift_hohenberg"])
+def test_a_plant_that_cannot_fit_in_memory_is_refused(name, size):
+    with pytest.raises(co.InputError, match="half of this machine's memory"):
+        getattr(co.plants, name)(size)
+
+
+def test_the_chain_needs_memory_for_each_pair_of_masses():
+    with pytest.raises(co.InputError, match="1,000,000 masses has dense matrices"):
+        co.plants.mass_spring(10**6)
+
+
+@pytest.mark.parametrize("arguments", [{"mean_motion": 1e200}, {"dt": 1e300}])
+def test_a_plant_that_overflows_is_refused(arguments):
+    with pytest.raises(co.InputError, match="overflows"):
+        co.plants.rendezvous(**arguments)

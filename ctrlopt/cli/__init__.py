@@ -5,11 +5,11 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib.metadata import version
 
 from ctrlopt.cli import certify, feedback, mpc
 from ctrlopt.cli.printing import complain
 from ctrlopt.errors import CtrloptError, InputError, SolverWarning
+from ctrlopt.version import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         epilog="COMMAND --help describes each. The exit code is 0 on success, 1 if a problem was "
         "not solved or a rate not proved, and 2 for bad input.",
     )
-    parser.add_argument("--version", action="version", version=f"ctrlopt {version('ctrlopt')}")
+    parser.add_argument("--version", action="version", version=f"ctrlopt {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     mpc.add_commands(commands)
     feedback.add_commands(commands)

@@ -1,6 +1,7 @@
 """What the figures share: axes, text and files."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,14 @@ from ctrlopt.output import require_destination, write_whole
 def plain(text: str) -> str:
     """Keep matplotlib from reading a user's name as mathematics, or drawing a control character."""
     return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+
+
+def named_legend(ax: Any, handles: Sequence[Any], names: Sequence[str], **options: Any) -> None:
+    """Draw a legend of a user's names."""
+    # Before version 3.10, matplotlib drops an entry whose label starts with an underscore.
+    legend = ax.legend(handles, ["entry"] * len(handles), **options)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(plain(name))
 
 
 def single_axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:

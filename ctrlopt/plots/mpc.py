@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 from numpy.typing import NDArray
 
-from ctrlopt.plots.canvas import offscreen_figure, plain, single_axes, stacked_axes
+from ctrlopt.plots.canvas import named_legend, offscreen_figure, plain, single_axes, stacked_axes
 from ctrlopt.problem.arrays import Array
 
 _MOST_LABELS = 16
@@ -49,11 +49,11 @@ def plot_trajectory(
         panel.grid(alpha=0.3)
         panel.use_sticky_edges = False
         if len(labels) <= _MOST_LABELS:
-            names = [plain(label) for label in labels]
             size = "small" if len(labels) <= 10 else "xx-small"
-            panel.legend(
+            named_legend(
+                panel,
                 lines,
-                names,
+                labels,
                 loc="center left",
                 bbox_to_anchor=(1, 0.5),
                 fontsize=size,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ctrlopt.plots.canvas import plain, single_axes
+from ctrlopt.plots.canvas import named_legend, single_axes
 from ctrlopt.problem.arrays import Array
 
 
@@ -23,7 +23,7 @@ def plot_errors(curves: list[tuple[str, Array, Array]], label: str, ax: Any) -> 
         ax.set_xlim(left=None if label == "seconds" else 0)
     ax.set(xlabel=label, ylabel="relative optimality error")
     ax.grid(alpha=0.3)
-    ax.legend(lines, [plain(name) for name, _, _ in curves])
+    named_legend(ax, lines, [name for name, _, _ in curves])
     return ax
 
 

@@ -5,6 +5,7 @@ import pytest
 
 import ctrlopt as co
 from ctrlopt.plots.mpc import plot_study
+from ctrlopt.plots.solvers import plot_errors
 from tests.mpc.test_controller import X, build
 
 
@@ -48,3 +49,8 @@ def test_the_step_times_have_labels_that_do_not_overlap(slowest):
     boxes = [label.get_window_extent() for label in labels if label.get_text()]
     assert len(boxes) > 1
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_a_curve_may_be_named_with_an_underscore():
+    ax = plot_errors([(name, np.arange(3), np.ones(3)) for name in ("_a", "b")], "seconds", None)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_a", "b"]
