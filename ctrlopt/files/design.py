@@ -13,8 +13,8 @@ import numpy as np
 
 from ctrlopt.errors import InputError
 from ctrlopt.files.documents import as_path, naming, read_table, require_format
-from ctrlopt.files.plant import PlantFile, as_sample_time, read_variables
-from ctrlopt.files.variables import from_table
+from ctrlopt.files.plant import PlantFile, read_variables
+from ctrlopt.files.variables import as_sample_time, from_table, tidy_name, unquoted
 from ctrlopt.mpc.controller import SparseMPC
 from ctrlopt.problem.arrays import as_scalar
 from ctrlopt.problem.systems import copy_plant
@@ -41,6 +41,7 @@ _FEEDBACK = ("B1", "gammas", "reweight", "blocks")
 _DESCRIPTION = ("format", "name", "source", "licence", "notes", "expected")
 _KEYS = _PLANT + _CONTROLLER + _SCENARIO + _FEEDBACK + _DESCRIPTION
 _BORROWED = ("Q", "R", "Qf", "R_du", "B1", "x0")  # may name a variable of the plant's file
+_TEXTS = (*_LABELS, "plant", "name", "source", "licence", "notes")  # where "1" is not a number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +108,7 @@ def is_design(path: Path) -> bool:
     """Return whether a file is a design file, and not only a plant."""
     if path.suffix.lower() not in (".toml", ".json") or path.is_dir():
         return False
-    keys = {key.lower(): value for key, value in read_table(path).items()}
+    keys = {tidy_name(key).lower(): value for key, value in read_table(path).items()}
     telling = {"format", "horizon", "sample_time", "gammas", "reweight", "blocks"}
     return isinstance(keys.get("plant"), str) or bool(telling & keys.keys())
 
@@ -128,9 +129,6 @@ def _beside(folder: Path, name: str) -> Path:
 def read_design(path: Path, changes: dict[str, Any] | None = None) -> dict[str, Any]:
     """Return a design's keys as the manual spells them, with the plant built under ``"plant"``."""
     table = _spelled(read_table(path)) | (changes or {})
-    for key in table:
-        if key.endswith(("_min", "_max")):
-            table[key] = _infinities(table[key])
     if isinstance(table.get("blocks"), dict):
         table["blocks"] = _blocks(table["blocks"])
     if "plant" in table:
@@ -212,7 +210,7 @@ def _agreed(dt: float, table: dict[str, Any]) -> float:
 
 
 def _blocks(given: dict[str, Any]) -> tuple[Any, Any]:
-    sizes = {key.lower(): value for key, value in given.items()}
+    sizes = {tidy_name(key).lower(): unquoted(value) for key, value in given.items()}
     if sizes.keys() - {"inputs", "states"} or len(sizes) < len(given):
         raise InputError(f"blocks may have the keys inputs and states; got {', '.join(given)}")
     return sizes.get("inputs", 1), sizes.get("states", 1)
@@ -220,11 +218,11 @@ def _blocks(given: dict[str, Any]) -> tuple[Any, Any]:
 
 def _spelled(given: dict[str, Any]) -> dict[str, Any]:
     by_lower = {key.lower(): key for key in _KEYS} | {"ts": "dt", "license": "licence"}
-    lowered = {key.lower(): value for key, value in given.items()}
-    require_format(lowered.get("format", FORMAT), FORMAT)
+    lowered = {tidy_name(key).lower(): value for key, value in given.items()}
+    require_format(unquoted(lowered.get("format", FORMAT)), FORMAT)
     table: dict[str, Any] = {}
     for written, value in given.items():
-        if (key := by_lower.get(written.strip().lower())) is None:
+        if (key := by_lower.get(tidy_name(written).lower())) is None:
             hints = by_lower | {"n": "horizon"}
             close = difflib.get_close_matches(written.lower(), hints, n=1)
             cure = (
@@ -233,6 +231,7 @@ def _spelled(given: dict[str, Any]) -> dict[str, Any]:
                 else f"the keys are {', '.join(_KEYS)}"
             )
             raise InputError(f"unknown key {written!r}; {cure}")
+        value = value if key in _TEXTS else unquoted(value)
         if key in table and table[key] != value:
             raise InputError(f"{key!r} is given twice, once as {written!r}; keep one")
         table[key] = value
@@ -241,10 +240,3 @@ def _spelled(given: dict[str, Any]) -> dict[str, Any]:
     if isinstance(expected, dict) and (strays := [key for key in expected if key in _KEYS]):
         raise InputError(f"{strays[0]!r} is inside the table 'expected'; move it above that table")
     return {key: value for key, value in table.items() if value is not None}
-
-
-def _infinities(value: Any, depth: int = 0) -> Any:
-    if isinstance(value, list) and depth < 3:
-        return [_infinities(entry, depth + 1) for entry in value]
-    word = value.strip().lower() if isinstance(value, str) else ""
-    return float(word) if word.removeprefix("-").removeprefix("+") in ("inf", "infinity") else value

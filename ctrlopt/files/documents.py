@@ -3,7 +3,9 @@
 import codecs
 import contextlib
 import json
+import locale
 import os
+import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +15,12 @@ from ctrlopt.errors import InputError
 from ctrlopt.files.variables import MAX_SIDE
 from ctrlopt.problem.arrays import as_count
 
-MAX_BYTES = 256 * 2**20
+MAX_BYTES = 256 * 2**20  # a dense matrix of the largest size takes 191 MiB
+
+# Three letters beyond ASCII in a row are a word of another script, and the pair is UTF-8. Such
+# letters become UNKNOWN_LETTER, and not the wrong Western ones.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
+UNKNOWN_LETTER = "\ufffd"
 
 # UTF-32's little-endian mark begins with UTF-16's, so it must come first.
 _MARKS = (
@@ -55,23 +62,29 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def read_text(path: Path, *, legacy: bool = False) -> str:
-    """Return a file's text with Unix line ends, decoded as its first bytes say.
-
-    With `legacy`, a code page is accepted too, and only its ASCII characters can be relied on.
-    """
+def read_text(path: Path) -> str:
+    """Return a file's text with Unix line ends, decoded as its first bytes say."""
     data = read_bytes(path)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:2].count(0) == 1:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:2].count(0) == 1:  # an ASCII character in UTF-16
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError as error:
-        if legacy and encoding == "utf-8-sig":
-            return data.decode("latin-1").replace("\r\n", "\n").replace("\r", "\n")
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"line {line} is not Unicode text; save the file as UTF-8") from None
+        if encoding:
+            line = data[: error.start].count(b"\n") + 1
+            raise InputError(f"line {line} is not Unicode text; save the file as UTF-8") from None
+        text = _from_code_page(data)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _from_code_page(data: bytes) -> str:
+    """Decode text that names no encoding. Numbers and keys are ASCII, and so the same in all."""
+    own = locale.getencoding()
+    if own.startswith("cp") and own != "cp1252":  # on Windows, that of the user's own programs
+        with contextlib.suppress(UnicodeDecodeError):
+            return data.decode(own)
+    return data.decode("utf-8-sig" if _NOT_WESTERN.search(data) else "cp1252", "replace")
 
 
 def read_table(path: Path, kind: str | None = None) -> dict[str, Any]:
@@ -89,9 +102,9 @@ def read_table(path: Path, kind: str | None = None) -> dict[str, Any]:
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
-        hint = (
-            "; TOML has no null, so write inf or -inf" if kind == ".toml" and "null" in text else ""
-        )
+        hint = "; save the file as UTF-8" if UNKNOWN_LETTER in text else ""
+        if kind == ".toml" and "null" in text:
+            hint = "; TOML has no null, so write inf or -inf"
         raise InputError(f"not valid {kind[1:].upper()}: {error}{hint}") from None
     if not isinstance(table, dict):
         raise InputError(

@@ -1,6 +1,7 @@
 """Read MATLAB files of version 7.3, which are HDF5 with every array transposed."""
 
 import contextlib
+import functools
 import io
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from ctrlopt.errors import InputError
-from ctrlopt.files.variables import MAX_SIDE, MAX_VARIABLE_BYTES, Variable, Variables, matlab_object
+from ctrlopt.files.objects import matlab_object
+from ctrlopt.files.variables import MAX_SIDE, MAX_VARIABLE_BYTES, Variable, Variables
 
 
 @contextlib.contextmanager
@@ -26,6 +28,18 @@ def read_hdf5(data: bytes) -> Variables:
     """Return the variables of a file's content."""
     import h5py  # few users need it, and it is slow to import
 
+    @functools.cache
+    def checked() -> bytes:
+        """Return the file for mat-io, which may read any part of it."""
+        links: dict[str, Any] = {}
+        file.visititems_links(links.__setitem__)
+        for name, link in links.items():
+            if not isinstance(link, h5py.HardLink):
+                raise InputError(f"{name} is a link, which is not followed")
+            if isinstance(file[name], h5py.Dataset):
+                _check_storage(file[name])
+        return data
+
     def members(group: Any, prefix: str) -> Variables:
         found = {}
         for key in group:
@@ -36,7 +50,7 @@ def read_hdf5(data: bytes) -> Variables:
             kind = node.attrs.get("MATLAB_class", b"double")
             kind = kind.decode() if isinstance(kind, bytes) else str(kind)
             if "MATLAB_object_decode" in node.attrs:
-                found[name] = matlab_object(name, kind)
+                found[name] = matlab_object(name, kind, checked)
             elif isinstance(node, h5py.Dataset) or "MATLAB_sparse" in node.attrs:
                 found[name] = _variable(node, kind)
             elif not prefix:
@@ -44,10 +58,11 @@ def read_hdf5(data: bytes) -> Variables:
         return found
 
     with _reading():
-        return members(h5py.File(io.BytesIO(data), "r"), "")
+        file = h5py.File(io.BytesIO(data), "r")
+        return members(file, "")
 
 
-def _numbers(node: Any) -> Any:
+def _check_storage(node: Any) -> None:
     if node.external or node.is_virtual:
         raise InputError(f"{node.name} is stored in another file")
     if (
@@ -55,6 +70,10 @@ def _numbers(node: Any) -> Any:
         > MAX_VARIABLE_BYTES
     ):
         raise InputError(f"{node.name} is larger than the size limit")
+
+
+def _numbers(node: Any) -> Any:
+    _check_storage(node)
     array = np.asarray(node[()]).T
     return array["real"] + 1j * array["imag"] if array.dtype.names else array
 

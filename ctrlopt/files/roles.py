@@ -1,16 +1,17 @@
 """Decide which of a file's variables play which part in a plant.
 
-The matrices of one plant have names that differ only in their letter: A and B, Ad and Bd, or sys.a
-and sys.b.
+The matrices of one plant have names that differ only in their letter: A and B, Ad and Bd, matA and
+matB, or sys.a and sys.b. A MATLAB model object counts as a struct of its matrices.
 """
 
 import re
 import reprlib
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any, NamedTuple
 
 from ctrlopt.errors import InputError
-from ctrlopt.files.variables import Variables
+from ctrlopt.files.variables import LABEL_SPELLINGS, Variables, tidy_name
 
 # The names that each part goes by, the most usual first.
 _SPELLINGS = {
@@ -20,13 +21,16 @@ _SPELLINGS = {
     "D": ("D", "Du", "Dyu", "D22"),
     "E": ("E",),
     "dt": ("dt", "Ts"),
-    "states": ("states", "StateName"),
-    "inputs": ("inputs", "InputName"),
-    "outputs": ("outputs", "OutputName"),
+    **LABEL_SPELLINGS,
 }
 
 _CONTINUOUS = re.compile(r"_?c(t|ont\w*)?", re.I)  # as the end of a name such as Ac or A_cont
 _DISCRETE = re.compile(r"_?d(t|isc\w*)?", re.I)
+# What people write around a matrix's letter, as in matC, C_matrix, Cd or "C (1)".
+_AFFIX = r"(mat(rix|riz|rice)?|mtx|sys|plant|model|out(put)?|meas|copy|\(\d+\)|[\W_])"
+_DESCRIPTIONS = {"C": "output", "D": "feed_?(through|forward)", "E": "mass|descriptor"}
+_OTHER_NOTATION = {"C": "H", "D": "J"}  # of x' = Fx + Gu and y = Hx + Ju, or with Phi and Gamma
+_MOST_LISTED, _MOST_CHOICES = 15, 6  # variables and plants that fit in a message
 
 
 class _Family(NamedTuple):
@@ -34,21 +38,49 @@ class _Family(NamedTuple):
     suffix: str = ""
 
 
-def _family(name: str) -> _Family | None:
-    match = re.fullmatch(r"(.*[._]|)[Aa]([^.]*)", name)
-    return _Family(*match.groups()) if match else None
+def _readings(name: str, letter: str = "a") -> list[_Family]:
+    """Return each family whose `letter` a name may be. First come those in which it starts a word."""
+    places = [i for i in range(name.rfind(".") + 1, len(name)) if name[i].lower() == letter]
+    families = [_Family(name[:i], name[i + 1 :]) for i in places]
+    return sorted(families, key=lambda family: not _starts_word(family))
+
+
+def _starts_word(family: _Family) -> bool:
+    return family.prefix[-1:] in ("", ".", "_")
+
+
+def _struct(name: str) -> str:
+    """Return "sys." of "sys.A", and "" of "A"."""
+    return name[: name.rfind(".") + 1]
 
 
 class Roles:
-    """The parts of the one plant in a file, or of the one that `names` picks."""
+    """The parts of the one plant in a file, or of the one that `names` picks.
+
+    Attributes
+    ----------
+    model : Model or None
+        The plant with its delays, if it is a MATLAB object. Its matrices are among `variables`.
+    """
 
     def __init__(self, variables: Variables, names: Any) -> None:
+        self._index(variables)
+        names, self.model = self._checked(names), None
+        if (name := self._model_name(names.get("A"))) and (decode := variables[name].model):
+            try:
+                self.model = decode()
+                self._index(variables | self.model.variables(name))
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+            names["A"] = f"{name}.A"
+        self.given = {role: self.resolve(name) if name else None for role, name in names.items()}
+        self.family = self._choose()
+
+    def _index(self, variables: Variables) -> None:
         self.variables, self._by_lower = variables, dict[str, list[str]]()
         for name, variable in variables.items():
             if variable.size != 0:  # MATLAB writes [] for what is not there
                 self._by_lower.setdefault(name.lower(), []).append(name)
-        self.given = self._checked(names)
-        self.family = self._choose()
 
     def _checked(self, names: Any) -> dict[str, str | None]:
         if names is None:
@@ -66,10 +98,38 @@ class Roles:
                 f"names has the key {unknown[0]!r}; its keys are {', '.join(_SPELLINGS)}"
             )
         # An empty name is how TOML and the command line say None.
-        return {roles[r.lower()]: self.resolve(name) if name else None for r, name in names.items()}
+        return {roles[r.lower()]: tidy_name(name) if name else None for r, name in names.items()}
+
+    def _model_name(self, chosen: str | None) -> str | None:
+        """Return the object that holds the plant. Unless one is chosen, plain matrices come first."""
+        models = [name for name, variable in self.variables.items() if variable.model]
+        if chosen:
+            name = chosen[:-2] if chosen[-2:].upper() == ".A" else None
+            name = name if name in models else self.resolve(chosen)
+            if self.variables[name].suspect and name not in models:
+                self.variables[name].value(name)
+            return name if name in models else None
+        parameters = [n for n, v in self.variables.items() if v.size == 1 and n != "A"]
+        words = {
+            name.rpartition(".")[2].upper()
+            for name, variable in self.variables.items()
+            if variable.size and name not in parameters
+        }
+        plants = self._plants().keys() - set(parameters)
+        if not models or plants or "ABCD" in words or {"M", "K", "B"} <= words:
+            return None
+        if len(suspects := [n for n, variable in self.variables.items() if variable.suspect]) > 1:
+            raise self._undecided("more than one model", {}, suspects)
+        return models[0]
+
+    def _undecided(self, found: str, pairs: dict[str, str], models: list[str]) -> InputError:
+        choices = [f'{{"A": "{A}", "B": "{B}"}}' for A, B in pairs.items()][:_MOST_CHOICES]
+        choices += [f'{{"A": "{name}"}}' for name in models][:_MOST_CHOICES]
+        return InputError(f"it holds {found}; choose with names={' or '.join(choices)}")
 
     def resolve(self, name: str) -> str:
         """Return the variable that a user means, who may have left out its struct or its case."""
+        name = tidy_name(name)
         fields = {other: other.rpartition(".")[2] for other in self.variables}
         for matches in (
             [name] if name in fields else [],
@@ -89,34 +149,54 @@ class Roles:
     def contents(self) -> str:
         """Say what the file holds."""
         names = sorted(self.variables, key=lambda name: -(self.variables[name].size or 0))
-        more = f" and {len(names) - 15} more" if len(names) > 15 else ""
-        return f"it holds {', '.join(names[:15])}{more}" if names else "it holds no variables"
+        more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+        return (
+            f"it holds {', '.join(names[:_MOST_LISTED])}{more}"
+            if names
+            else "it holds no variables"
+        )
 
     def spelled(self, family: _Family, word: str) -> list[str]:
         """Return the variables that are this word of a family, in any letter case."""
         return self._by_lower.get(f"{family.prefix}{word}{family.suffix}".lower(), [])
 
-    def _choose(self) -> _Family:
-        if chosen := self.given.get("A"):
-            return _family(chosen) or _Family("".join(chosen.rpartition(".")[:2]))
-        plants = {}
+    def _inputs(self, family: _Family) -> list[str]:
+        return [B for word in _SPELLINGS["B"] for B in self.spelled(family, word)]
+
+    def _plants(self) -> dict[str, tuple[_Family, str]]:
+        """Return the family and the B of each square matrix that has a B to fit it."""
+        plants: dict[str, tuple[_Family, str]] = {}
         for name, variable in self.variables.items():
             shape = (1, 1) if variable.size == 1 else variable.shape or ()
-            if (family := _family(name)) and len(shape) == 2 and shape[0] == shape[1] > 0:
-                inputs = [B for word in _SPELLINGS["B"] for B in self.spelled(family, word)]
-                fitting = [B for B in inputs if shape[0] in (self.variables[B].shape or (1,))]
-                if fitting:
+            for family in _readings(name) if len(shape) == 2 and shape[0] == shape[1] > 0 else []:
+                inputs = self._inputs(family)
+                if fitting := [B for B in inputs if shape[0] in (self.variables[B].shape or (1,))]:
                     same_case = [B for B in fitting if B.islower() == name.islower()]
-                    plants[name] = family, (same_case or fitting)[0]
+                    plants.setdefault(name, (family, (same_case or fitting)[0]))
         # Scalars such as a1 and b1 are a model's parameters, unless there is nothing else.
         plants = {A: rest for A, rest in plants.items() if self.variables[A].size != 1} or plants
-        families = [family for family, _ in plants.values()]
-        if len(plants) > 1 or any(f.suffix or f.prefix.endswith("_") for f in families):
-            choices = " or ".join(
-                f'{{"A": "{A}", "B": "{B}"}}' for A, (_, B) in list(plants.items())[:6]
+        return {A: rest for A, rest in plants.items() if _starts_word(rest[0])} or plants
+
+    def _choose(self) -> _Family:
+        if chosen := self.given.get("A"):
+            # Of the letters a in matA or A_aug, the one that names the matrix is a b in B's name.
+            readings = _readings(chosen)
+            return next(
+                chain(
+                    (f for f in readings if self.given.get("B") in self._inputs(f)),
+                    (f for f in readings if self._inputs(f)),
+                    (f for f in readings if _starts_word(f) or chosen[len(f.prefix)] == "A"),
+                ),
+                _Family(_struct(chosen)),
             )
-            found = "more than one plant" if len(plants) > 1 else "no A and B"
-            raise InputError(f"it holds {found}; choose with names={choices}")
+        plants = self._plants()
+        families = [family for family, _ in plants.values()]
+        if len(plants) > 1 or any(f != _Family(_struct(f.prefix)) for f in families):
+            raise self._undecided(
+                "more than one plant" if len(plants) > 1 else "no A and B",
+                {A: B for A, (_, B) in plants.items()},
+                [name for name, variable in self.variables.items() if variable.model],
+            )
         if families:
             return families[0]
         # With no pair that fits, the struct is the one that has the most telling name.
@@ -145,7 +225,7 @@ class Roles:
         """Ad and Bd often go with a plain C, and a struct with a Ts beside it."""
         if role in ("A", "B"):
             return [self.family]
-        plain = _Family("".join(self.family.prefix.rpartition(".")[:2]))
+        plain = _Family(_struct(self.family.prefix))
         return [self.family, plain, _Family("")] if role == "dt" else [self.family, plain]
 
     def looks_continuous(self) -> bool:
@@ -154,7 +234,8 @@ class Roles:
         others = [
             family
             for name in self.variables
-            if (family := _family(name)) and family.prefix == prefix and self.spelled(family, "B")
+            for family in _readings(name)
+            if family.prefix == prefix and self.spelled(family, "B")
         ]
         return bool(_CONTINUOUS.fullmatch(suffix)) or (
             not suffix and any(_DISCRETE.fullmatch(other.suffix) for other in others)
@@ -166,6 +247,11 @@ class Roles:
             return None
         if role == "E" and name not in self.spelled(self.family, "E"):
             return "that of another plant"
+        if name not in self.spelled(self.family, role) and any(
+            family.suffix.isdigit() and family != self.family and self._has_plant(family)
+            for family in _readings(name, role.lower()) * (self.family != _Family(_struct(name)))
+        ):
+            return "that of another plant"  # C2 beside A1 and A2
         if role == "D" and name not in self.spelled(self.family, "D"):
             # Du and D22 go with the usual B and C, and not with B1 or Cz.
             for part in ("B", "C"):
@@ -183,6 +269,41 @@ class Roles:
                 if variable.suspect or (len(shape) == 2 and shape[0] == shape[1] > 1):
                     return f"a parameter of a plant in {other}"
         return None
+
+    def _has_plant(self, family: _Family) -> bool:
+        return all(self.spelled(family, letter) for letter in "AB")
+
+    def lookalikes(self, role: str) -> list[str]:
+        """Return the variables that are not named as C, D or E must be, but may be meant so."""
+        if role not in _DESCRIPTIONS or self.model:
+            return []
+        A = next(iter(self.find("A")), "A")
+        letter = f"[{role}{role.lower() * A.rpartition('.')[2].islower()}]"
+        timebase = f"({_CONTINUOUS.pattern}|{_DISCRETE.pattern})"
+        pattern = rf"(?i:{_AFFIX})*+{letter}(?i:{_AFFIX}|{timebase})*+"
+        pattern += rf"|(?i:({_DESCRIPTIONS[role]})[\W_]?mat(rix)?)"
+        if role in _OTHER_NOTATION and A not in self.spelled(self.family, "A"):
+            pattern += f"|{_OTHER_NOTATION[role]}"
+
+        def of_another_plant(name: str) -> bool:
+            # Sampling leaves C and D as they are, so Cc may well go with Ad.
+            return any(
+                self._has_plant(family)
+                and not (
+                    family.prefix == self.family.prefix and re.fullmatch(timebase, family.suffix)
+                )
+                for family in _readings(name, role.lower())
+            )
+
+        return [
+            name
+            for name, variable in self.variables.items()
+            if variable.size
+            and _struct(name) in ("", _struct(A))
+            and re.fullmatch(pattern, name.rpartition(".")[2])
+            and name not in self.given.values()
+            and not of_another_plant(name)
+        ]
 
     def is_own(self, role: str, name: str) -> bool:
         """Return whether a variable was named by the user, or is spelled like the plant's A."""

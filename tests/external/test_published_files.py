@@ -71,6 +71,41 @@ def test_a_workspace_needs_names():
     )
 
 
-def test_a_saved_object_is_refused_with_advice():
-    with pytest.raises(co.InputError, match=r"ssdata\(ssModel\)"):
-        load("ssModel")
+def saved(name, **options):
+    return co.load_plant(FOLDER / f"{name}.mat", **options)
+
+
+def test_an_ss_object():
+    plant = saved("ssModel")
+    assert (plant.nstates, plant.ninputs, plant.noutputs, plant.dt) == (9, 9, 3, 60)
+    assert plant.A[0, 0] == pytest.approx(0.99738253)
+    assert (plant.input_labels[0], plant.output_labels[0]) == ("Power1", "T1")
+
+
+def test_identified_models():
+    plant = saved("AeroShield_GreyboxModel_Linear")
+    assert (plant.A[1, 0], plant.B[1, 0], plant.dt) == pytest.approx((-66.592365, 41.798411, 0))
+    plant = saved("moto_ss")
+    assert (plant.A[0, 1], plant.dt) == pytest.approx((781259.09, 0))
+    assert plant.input_labels == ["Input Voltage"]
+
+
+def test_a_tf_object():
+    s = 1j * np.geomspace(1, 1e4, 9)
+    expected = -426857.07 / np.polyval([1, 346.55055, -5217.9458, -819366.1], s)
+    np.testing.assert_allclose(saved("MagnetoShield_Models_Greybox_TF")(s), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("sys", r"idtf.*plant = ss\(sys\)"), ("HeatShield_Models_Blackbox", r"ss\(model_process\)")],
+)
+def test_other_objects_are_refused_with_the_line_that_exports_them(name, message):
+    with pytest.raises(co.InputError, match=message):
+        saved(name)
+
+
+def test_matrices_with_a_prefix():
+    names = {"A": "matA", "B": "matB"}
+    plant = saved("FloatShield_LinearSS_Discrete_Matrices_25ms", dt=0.025, names=names)
+    assert plant.C.tolist() == [[1, 0, 0]]

@@ -72,7 +72,7 @@ def test_any_unicode_and_line_end(tmp_path, encoding, newline):
         ("a.toml", TOML + "[expected]\nl1 = 3", "'l1' is inside the table 'expected'"),
         ("a.toml", TOML + "format = 2", "upgrade"),
         ("a.toml", TOML + 'states = ["a", "a"]', "2 different names"),
-        ("a.toml", (TOML + 'name = "ä"').encode("latin-1"), "line 8.*UTF-8"),
+        ("a.toml", b"\xff\xfea\0\0\xd8b\0", "line 1.*UTF-8"),
         ("a.json", '{"Q": 1, "Q": 2}', "'Q' appears twice"),
         ("a.json", "[1]", "one table"),
         ("a.json", "[" * 100_000, "not valid JSON"),
@@ -95,3 +95,43 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 def test_too_many_numbers_are_refused_unparsed(tmp_path):
     with pytest.raises(co.InputError, match="size limit of 25,000,000 numbers"):
         load(tmp_path, "A = [" + "0," * 5001**2 + "]")
+
+
+@pytest.mark.parametrize("name", ["a.toml", "a.json"])
+def test_a_western_code_page(tmp_path, name):
+    extra = {"name": "Wägelchen – 5 °C", "states": ["Größe", "v"]}
+    lines = (f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in extra.items())
+    text = (
+        TOML + "".join(lines) if "toml" in name else json.dumps(TABLE | extra, ensure_ascii=False)
+    )
+    design = load(tmp_path, text.encode("cp1252"), name)
+    assert (design.name, design.plant.state_labels) == (extra["name"], extra["states"])
+
+
+@pytest.mark.parametrize(
+    ("word", "page"), [("скорость", "cp1251"), ("速度", "cp932"), ("速度", "gbk")]
+)
+def test_another_code_page_gives_no_garbled_names(tmp_path, monkeypatch, word, page):
+    monkeypatch.setattr("locale.getencoding", lambda: "UTF-8")
+    assert load(tmp_path, f"# {word}\n{TOML}".encode(page)).plant.A.tolist() == TABLE["A"]
+    named = f'{TOML}states = ["x", "{word}"]'.encode(page)
+    with pytest.raises(co.InputError, match="save the file as UTF-8"):
+        load(tmp_path, named)
+    monkeypatch.setattr("locale.getencoding", lambda: page.replace("gbk", "cp936"))
+    assert load(tmp_path, named).plant.state_labels == ["x", word]
+
+
+def test_every_number_may_be_quoted(tmp_path):
+    table = TABLE | {"format": 1, "l1": 0.5, "x_min": [None, -0.2], "steps": 5, "seed": 2**60 + 1}
+    quoted = json.loads(json.dumps(table | {"name": 7}), parse_int=str, parse_float=str)
+    plain, design = (load(tmp_path, json.dumps(t), "a.json") for t in (table, quoted))
+    assert (design.name, design.options, design.scenario) == ("7", plain.options, plain.scenario)
+    assert (design.plant.A.tolist(), design.plant.dt) == (TABLE["A"], 0.1)
+
+
+def test_a_borrowed_weight_must_follow_the_order_of_the_states(tmp_path):
+    (tmp_path / "p").mkdir()
+    for name, text in {"A": "p,v\n1,2\n3,4", "B": "1\n2", "W": "v,p\n1,10"}.items():
+        (tmp_path / "p" / f"{name}.csv").write_text(text)
+    with pytest.raises(co.InputError, match="same order"):
+        load(tmp_path, 'plant = "p"\ndt = 1\nQ = "W"\nR = 1\nhorizon = 2\nx0 = [1, 0]')

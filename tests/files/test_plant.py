@@ -1,6 +1,7 @@
 import contextlib
 import json
 import pickle
+import re
 import struct
 import tracemalloc
 import zipfile
@@ -195,12 +196,88 @@ def test_a_pickle_is_never_opened(load, monkeypatch):
     assert_same(load(MATRICES | {"notes": {"by": "me"}}, "a.npz", dt=0.1))
 
 
-def test_an_object_is_refused_with_the_line_that_exports_it(tmp_path):
-    save_v73(tmp_path / "a.mat", {"G": np.ones(6), "a": 1, "b": 2})
-    with h5py.File(tmp_path / "a.mat", "r+") as file:
-        file["G"].attrs.update(MATLAB_class=np.bytes_("ss"), MATLAB_object_decode=3)
-    with pytest.raises(co.InputError, match=r"ssdata\(G\)"):
-        co.load_plant(tmp_path / "a.mat")
+@pytest.mark.parametrize("kind", ["v7.mat", "a.json", "folder"])
+@pytest.mark.parametrize("form", ["mat{}", "{}_aug", "data_{}", "plant{}d", "{}mat", "Matrix{}"])
+def test_the_other_matrices_are_named_like_a_and_b(load, tmp_path, kind, form):
+    names = {letter: form.format(letter) for letter in "AB"}
+    with pytest.raises(co.InputError, match=json.dumps(names)):
+        load({form.format(letter): M for letter, M in MATRICES.items()}, kind, dt=0.1)
+    assert_same(co.load_plant(tmp_path / kind, dt=0.1, names=names))
+    assert_same(co.load_plant(tmp_path / kind, dt=0.1, names={"A": names["A"]}))
+
+
+@pytest.mark.parametrize(
+    ("written", "role"),
+    [
+        *[(("A", "B", name), "C") for name in ("matC", "C_matrix", "Cd", "C:", "output_matrix")],
+        (("A", "B", "C (1)"), "C"),
+        (("A", "B", "C", "Dmat"), "D"),
+        (("Phi", "Gamma", "H"), "C"),
+        (("Phi", "Gamma", "Cd"), "C"),
+        (("matA", "matB", "Cmat"), "C"),
+    ],
+)
+def test_a_matrix_under_a_like_name_is_not_taken_for_absent(load, written, role):
+    variables, names = (
+        dict(zip(written, (A, B, C, D), strict=False)),
+        dict(zip("AB", written, strict=False)),
+    )
+    with pytest.raises(co.InputError, match=re.escape(f'names={{"{role}": "{written[-1]}"}}')):
+        load(variables, "a.json", dt=0.1, names=names)
+    plant = load(variables, "a.json", dt=0.1, names=names | {role: written[-1]})
+    np.testing.assert_array_equal(getattr(plant, role), MATRICES[role])
+    assert not load(variables, "a.json", dt=0.1, names=names | {role: None}).D.any()
+
+
+@pytest.mark.parametrize(
+    ("variables", "chosen", "doubt"),
+    [
+        ({"Ac": A, "Bc": B, "Cc": C, "Ad": A, "Bd": B}, "Ad", "Cc"),
+        ({"sys": {"A": A, "B": B}, "C": C}, "sys.A", "C"),
+        ({"A1": A, "B1": B, "A2": A, "B2": B, "C2": C}, "A1", "C2"),
+    ],
+)
+def test_a_c_from_elsewhere_is_asked_about(load, variables, chosen, doubt):
+    with pytest.raises(co.InputError, match=f'"C": "{doubt}"'):
+        load(variables, dt=0, names={"A": chosen})
+
+
+def test_other_variables_are_not_asked_about(load):
+    others = {
+        "C1": C,
+        "Co": A,
+        "Cov": A,
+        "Cd": 0.3,
+        "H": A,
+        "Cmat": np.eye(3),
+        "matA": A,
+        "matB": B,
+    }
+    assert_same(load({"A": A, "B": B} | others, dt=0.1), C=np.eye(3), D=np.zeros((3, 2)))
+
+
+@pytest.mark.parametrize("kind", ["a.json", "a.npz", "folder"])
+@pytest.mark.parametrize("name", ["C ", " C", "C\u00a0", "\u200bC", "\u0421", "\uff23"])
+def test_a_name_is_read_as_it_looks(load, kind, name):
+    assert_same(load({"A": A, "B": B, name: C, "D": D, "dt ": 0.1}, kind))
+
+
+def test_two_names_that_look_the_same_are_refused(load):
+    with pytest.raises(co.InputError, match="both 'C' and 'C '"):
+        load(MATRICES | {"C ": 2 * C}, "a.json", dt=0)
+
+
+def test_numbers_may_be_quoted_and_names_may_be_numbers(load):
+    quoted = {name: M.astype(str) for name, M in MATRICES.items()}
+    plant = load({"sys": quoted | {"inputs": ["1", "2"]}, "Ts": " 1e-1"}, "a.json")
+    assert_same(plant)
+    assert plant.input_labels == ["1", "2"]
+    with pytest.raises(co.InputError, match="'1,500'"):
+        load({"A": [["1,500"]], "B": [["1"]]}, "a.json", dt=0)
+
+
+def test_a_unit_in_the_name_of_the_sample_time_counts(load):
+    assert_same(load(MATRICES | {"Ts_ms": 100}, names={"dt": "Ts_ms"}))
 
 
 @pytest.mark.parametrize("kind", ["v4.mat", *MATLAB, "a.npz", "a.json"])

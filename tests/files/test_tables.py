@@ -144,6 +144,32 @@ def test_names_have_files_of_their_own(tmp_path):
         ({"A": "0," * 6000}, "A.csv: line 1 is past the size limit"),
         ({"B": "1\n" + "1" * 100_000 + "xx"}, "line 2"),
         ({"C": "1,inf"}, "finite"),
+        ({"B": "left,right\n0.1,\n0.2,"}, "2 headings.*has 1 numbers"),
+        ({"B": "left, right\n0.1,\n0.2,"}, "2 headings"),
+        ({"B": "left,right\n0.1\n0.2"}, "2 headings"),
+        ({"B": "left;right\n0.1;\n0.2;"}, "2 headings"),
+        ({"B": "left\tright\n0.1\t\n0.2\t"}, "2 headings"),
+        ({"B": ",left,right\np,0.1,\nv,0.2,"}, "column|headings"),
+        ({"B": "name,left,right\np,0.1,\nv,0.2,"}, "3 headings"),
+        ({"B": "a,b,c\n1,2,\n3,4,"}, "3 headings"),
+        ({"B": "left,right\n0,1,0,2\n0,3,0,4"}, "2 headings.*has 4 numbers"),
+        ({"C": "name,p,v\ny1,,\ny2,1,0"}, "line 2"),
+        ({"B": "mode,u\n0,0.1\n1,0.2"}, "'mode' may be an input or only an index"),
+        ({"B": "state,u\n1,0.2\n0,0.1"}, "'state' may be an input or only an index"),
+        ({"B": "right,left\n1,2\n3,4", "inputs": "left,right"}, "same order"),
+        ({"B": "Right (N),Left (N)\n1,2\n3,4", "inputs": "left\nright"}, "same order"),
+        ({"B": "# right,left\n1,2\n3,4", "inputs": "left,right"}, "same order"),
+        ({"B": "right,other\n1,2\n3,4", "inputs": "left,right"}, "same order"),
+        ({"B": "u2,u1\nN,N\n1,2\n3,4", "inputs": "u1,u2"}, "same order"),
+        ({"B": "l,r\n1,2\n3,4", "C": "1,0", "D": "r,l\n0,1"}, "headings of D.csv"),
+        ({"A": "p,v\n1,2\n3,4", "C": "v,p\n1,0"}, "headings of C.csv"),
+        ({"A": ",p,v\nv,1,2\np,3,4"}, "row labels of A.csv"),
+        ({"B": "v,1\np,2", "states": "p,v"}, "row labels of B.csv"),
+        ({"B": "v,p\n5,2", "states": "p,v"}, "headings of B.csv"),
+        ({"C": "y,1,0\nz,0,1", "outputs": "z,y"}, "the outputs are"),
+        ({"Ts": "rate (Hz)\n40"}, "in Hz; write the sample time in seconds"),
+        ({"Ts": "Ts (10 ms)\n4"}, "in seconds"),
+        ({"Ts": "25 ms"}, "'25 ms'"),
     ],
     ids=lambda value: str(value)[:30],
 )
@@ -155,3 +181,85 @@ def test_a_doubtful_cell_is_named(tmp_path, files, message):
 def test_other_files_in_the_folder_do_not_matter(tmp_path):
     plant = load(tmp_path, A=table(A), B=table(B), log="time,event\n0,start\n1,stop")
     assert_same(plant, C=np.eye(3), D=np.zeros((3, 2)))
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        *(
+            {"B": f"{word},u\n0,0.1\n1,0.2"}
+            for word in ("state", "Index", "#", "Nr.", "Unnamed: 0")
+        ),
+        {"B": "state;u\n1;0,1\n2;0,2"},
+        {"B": "# state,u\n0.000e+00,0.1\n1.000e+00,0.2"},
+        {"B": '"u"\n"1",0.1\n"2",0.2'},
+        {"B": "mode,force\n0,0.1\n1,0.2", "inputs": "force"},
+        {"B": "state,u\n0,0.1\n1,0.2", "inputs": "name\nu"},
+        {"A": "k,p,v\n0,1,2\n1,3,4", "B": "state,u\n0,0.1\n1,0.2", "C": "y,p,v\n0,1,0\n1,0,1"},
+    ],
+    ids=str,
+)
+def test_an_index_column_is_not_an_input(tmp_path, files):
+    plant = load(tmp_path, **{"A": "1,2\n3,4"} | files)
+    assert (plant.A.tolist(), plant.B.tolist()) == ([[1, 2], [3, 4]], [[0.1], [0.2]])
+    assert plant.C.tolist() == [[1, 0], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("above", "files"),
+    [("u,d", {}), ("F1,F2", {}), ("My plant", {}), ("left,right", {"inputs": "left,right"})],
+)
+def test_an_input_may_look_like_an_index(tmp_path, above, files):
+    plant = load(tmp_path, A="1,2\n3,4", B=f"{above}\n0,0.1\n1,0.2", **files)
+    assert plant.B.tolist() == [[0, 0.1], [1, 0.2]]
+
+
+def test_headings_that_agree_or_only_differ_pass(tmp_path):
+    files = {"A": ",x,v\nv,0,1\na,3,4", "B": "u1,u2\n1,2\n3,4", "C": "Plant, rev A, draft\n1,0"}
+    assert load(tmp_path, **files, states="x,v", inputs="u0,u1").input_labels == ["u0", "u1"]
+
+
+@pytest.mark.parametrize(
+    ("text", "dt"),
+    [
+        *((f"{above}\n25", 0.025) for above in ("Ts (ms)", "dt_ms", "T [msec]", "Ts/ms", "Ts\nms")),
+        ("# in milliseconds\n25", 0.025),
+        ("Abtastzeit in ms;25", 0.025),
+        ("Ts (µs)\n250", 0.00025),
+        ("Ts (min)\n2", 120),
+        ("Ts [h]\n0,5", 1800),
+        *((f"{above}\n0.025", 0.025) for above in ("Ts (s)", "h", "T_s", "# 25 ms, or 40 Hz")),
+        ("Ts (ms)\n-1", True),
+    ],
+)
+def test_the_sample_time_is_converted_to_seconds(tmp_path, text, dt):
+    assert load(tmp_path, "cp1252", A="1,2\n3,4", B="1\n2", Ts=text).dt == dt
+
+
+@pytest.mark.parametrize(
+    ("text", "cure"),
+    [
+        ("1,,3\n4,5,6", "fill every cell"),
+        ("1.5,2\n3,", "fill every cell"),
+        ("1,NaN\n3,4", "missing"),
+        ("1,2,from the data sheet\n3,4,guessed", "notes"),
+        ("1,2\n3,4,guessed", "notes"),
+        ("u,v,note\n1,2,measured\n3,4,", "notes"),
+    ],
+)
+def test_advice_fits_the_cell(tmp_path, text, cure):
+    with pytest.raises(co.InputError, match=cure) as error:
+        load(tmp_path, A="1,2\n3,4", B=text)
+    assert "thousands" not in str(error.value)
+
+
+@pytest.mark.parametrize("name", ["C.txt", "C.xlsx", "C.csv.txt", "C.csv.csv"])
+def test_a_matrix_in_another_format_is_not_taken_for_absent(tmp_path, name):
+    (tmp_path / name).write_text("1,0")
+    with pytest.raises(co.InputError, match=f"{name} is not read; save it as C.csv"):
+        load(tmp_path, A="1,2\n3,4", B="1\n2")
+
+
+def test_names_may_be_in_a_code_page(tmp_path):
+    plant = load(tmp_path, "cp1252", A="1,2\n3,4", B="1\n2", states="Größe\nélan")
+    assert plant.state_labels == ["Größe", "élan"]
