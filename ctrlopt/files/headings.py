@@ -1,6 +1,7 @@
 """What the words around a CSV file's numbers say: an index column, an order of signals, a unit."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,8 +11,8 @@ from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array
 
 _INDEX_HEADING = re.compile(
-    r"((state|row|zustand|zeile|[ée]tat|estado|stato)s?|idx|ind(ex|ice)|id|no|nr|num(ber)?|name"
-    r"|label|unnamed|level|[\W\d_])+",
+    r"(?=#|[^\W\d])((state|row|zustand|zeile|[ée]tat|estado|stato)s?|idx|ind(ex|ice)|no|nr|num(ber)?"
+    r"|name|label|unnamed|[\W\d_])+",
     re.I,
 )
 _INPUT_HEADING = re.compile(r"(u|in(put)?)([\W\d_].*)?", re.I)
@@ -28,6 +29,9 @@ _UNITS_PER_SECOND = {
 }
 # A frequency, a count, or a scaled unit such as (10 ms).
 _NOT_A_TIME = r"(?i:[km]?hz|rad/s|1/s|ticks|cycles)|(?<=[(\[])[-+^*.\dex× ]*\d ?[mµμun]?s(?=[)\]])"
+
+# A short word in brackets is a unit, unless it is a symbol for the sample time or the hold.
+_BRACKETED_WORD = re.compile(r"(?<=[(\[])(?!ts?\b|dt\b|zoh\b)[^\W\d_]{1,4}(?=[)\]])", re.I)
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ def is_count(cells: Sequence[str], starts: tuple[int, ...] = (0, 1)) -> bool:
 
 def _key(name: str) -> str:
     """Return a name with no unit, case or punctuation."""
-    return re.sub(r"\s+[(\[].*|[\W_]", "", name).casefold()
+    return re.sub(r"\s+[(\[].*|[\W_]", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def _stem(name: str) -> str:
@@ -80,32 +84,31 @@ def _refuse_numbering(name: str, part: str, lines: Sequence[Sequence[str]]) -> N
         )
 
 
-def _has_index(name: str, sheet: Sheet, inputs: list[str]) -> bool:
-    """Return whether the first column of an input matrix only numbers the states."""
-    (first, *others), rows = sheet.headings[0], len(sheet.values)
-    known, column = {_key(entry) for entry in inputs[-len(others) - 1 :]}, sheet.values[:, 0]
+def _is_index(name: str, sheet: Sheet, j: int, inputs: list[str]) -> bool:
+    """Return whether column j of an input matrix only numbers the states."""
+    others, column = list(sheet.headings[0]), sheet.values[:, j]
+    heading, known = others.pop(j), {_key(entry) for entry in inputs}
     counts = column[0] in (0, 1) and (np.diff(column) == 1).all()
-    if _key(others[0]) in known and _key(inputs[-len(others)]) == _key(others[0]):
-        if _key(first) in known and not _INDEX_HEADING.fullmatch(first):
-            return False
-        if counts and len(inputs) == len(others):
-            return True
-    if _INDEX_HEADING.fullmatch(first) and _stem(first) != _stem(others[0]):
-        if counts:
-            return True
-    elif (
-        _INPUT_HEADING.fullmatch(first)
-        or _stem(first) == _stem(others[0])
-        or len(inputs) == len(others) + 1
-        or rows == 1
-        or not is_count([cells[0] for cells in sheet.cells])
-        or (rows < _LONG_COUNT and (sheet.values == sheet.values.round()).all())
+    index_word = bool(_INDEX_HEADING.fullmatch(heading))
+    if counts and list(map(_key, inputs)) == list(map(_key, others)):
+        return True
+    if (_key(heading) in known and len(inputs) > len(others)) or (
+        _stem(heading) in map(_stem, others)
     ):
         return False
-    raise InputError(
-        f"{name}.csv: the column {first!r} may be an input or only an index of the states; remove "
-        "it, or list the inputs in inputs.csv"
-    )
+    if index_word and counts:
+        return True
+    # A first column of whole numbers that count stands out if it is long, or the only such column.
+    stands_out = len(column) >= _LONG_COUNT or (sheet.values != sheet.values.round()).any()
+    counts_first = j == 0 and len(column) > 1 and is_count([cells[0] for cells in sheet.cells])
+    named_input = _INPUT_HEADING.fullmatch(heading) or len(inputs) == len(others) + 1
+    whole = (column == column.round()).all()
+    if not named_input and ((index_word and whole) or (counts_first and stands_out)):
+        raise InputError(
+            f"{name}.csv: the column {heading!r} may be an input or only an index of the states; "
+            "remove it, or list the inputs in inputs.csv"
+        )
+    return False
 
 
 def without_index(
@@ -115,16 +118,15 @@ def without_index(
     rows, width = sheet.values.shape
     if role in ("A", "M"):
         columns = rows
-    if sheet.labels or not sheet.headings or width == 1:
-        indexed = False
-    elif columns is None:
-        indexed = role == "B" and _has_index(name, sheet, inputs)
-    else:
-        indexed = width == columns + 1 and is_count([cells[0] for cells in sheet.cells])
-    if indexed:
-        return replace(
-            sheet, values=sheet.values[:, 1:], headings=[cells[1:] for cells in sheet.headings]
-        )
+    kept = list(range(width))
+    if sheet.headings and width > 1:
+        if role == "B" and columns is None:
+            kept = [j for j in kept if not _is_index(name, sheet, j, inputs)]
+        elif width - 1 == columns and not sheet.labels:
+            kept = kept[1:] if is_count([cells[0] for cells in sheet.cells]) else kept
+    if len(kept) < width:
+        headings = [[cells[j] for j in kept] for cells in sheet.headings]
+        return replace(sheet, values=sheet.values[:, kept], headings=headings)
     # The size of A checks every other row and column, but not the outputs and the inputs.
     if role == "B" and rows > 1 and not sheet.headings:
         _refuse_numbering(name, "column", list(zip(*sheet.cells, strict=True)))
@@ -169,14 +171,19 @@ class SignalOrder:
 
 def in_seconds(name: str, dt: float, notes: str) -> float:
     """Convert a sample time by the unit in its name or its notes, as in Ts_ms or Ts (ms)."""
+    text = unicodedata.normalize("NFKC", f"{name.rpartition('.')[2]}\n{notes}")
     # A unit after a number belongs to that number, as in "sampled at 40 Hz".
-    text = re.sub(r"(?<![(\[\w^.-])\d[\d.]* ?[^\W\d_]+", "", f"{name.rpartition('.')[2]}\n{notes}")
+    text = re.sub(r"(?<![(\[\w^.-])\d[\d.]* ?[^\W\d_]+", "", text)
 
     def found(pattern: str) -> re.Match[str] | None:
-        return re.search(rf"(?<![^\W_])(?<!['’])({pattern})(?![^\W_])", text)
+        """Find a whole word that ends a cell or a bracket, or follows "in"."""
+        ends_cell = r"(?= *([()\[\],;:=.\t\"]|$))"
+        word = rf"(?<![^\W_])(?<!['’])({pattern})"
+        return re.search(rf"{word}{ends_cell}|(?<=\bin ){word}\b", text, re.M)
 
     units = {match[0]: rate for unit, rate in _UNITS_PER_SECOND.items() if (match := found(unit))}
-    if (other := found(_NOT_A_TIME)) or len(units) > 1:
+    other = found(_NOT_A_TIME) or (None if units else _BRACKETED_WORD.search(text))
+    if other or len(units) > 1:
         raise InputError(
             f"{name} = {dt:g} is given in {other[0] if other else ' or '.join(units)}; write the "
             "sample time in seconds, or pass dt=..."

@@ -290,6 +290,7 @@ class _Folder:
 def _labels(path: Path) -> list[str] | None:
     """Return the names in a file, or None if it holds numbers, such as a recorded trajectory."""
     lines = [line for line in read_text(path).split("\n", _MOST_CELLS) if line.strip()]
+    lines = [line for line in lines if not re.match('"?sep=', line)]
     delimiter = next((mark for mark in ";\t" if mark in "".join(lines[:1])), ",")
     rows = list(csv.reader(lines[:_MOST_CELLS], delimiter=delimiter))
     if {len(row) for row in rows} == {2} and any(

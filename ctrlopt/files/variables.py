@@ -124,7 +124,7 @@ def held(value: Any, flat: tuple[int, ...] = (), sheet: Sheet | None = None) -> 
 def unquoted(value: Any, depth: int = 0) -> Any:
     """Return a value with numbers in place of texts such as "0.5" and "-Inf"."""
     if isinstance(value, list) and depth < _MAX_AXES:
-        return [e if isinstance(e, float) else unquoted(e, depth + 1) for e in value]
+        return [unquoted(e, depth + 1) if isinstance(e, str | list) else e for e in value]
     if not isinstance(value, str):
         return value
     text = value.strip().replace("\u2212", "-")

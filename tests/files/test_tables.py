@@ -169,6 +169,7 @@ def test_names_have_files_of_their_own(tmp_path):
         ({"C": "y,1,0\nz,0,1", "outputs": "z,y"}, "the outputs are"),
         ({"Ts": "rate (Hz)\n40"}, "in Hz; write the sample time in seconds"),
         ({"Ts": "Ts (10 ms)\n4"}, "in seconds"),
+        ({"Ts": "Ts (мс)\n25"}, "in мс; write the sample time in seconds"),
         ({"Ts": "25 ms"}, "'25 ms'"),
     ],
     ids=lambda value: str(value)[:30],
@@ -191,6 +192,8 @@ def test_other_files_in_the_folder_do_not_matter(tmp_path):
             for word in ("state", "Index", "#", "Nr.", "Unnamed: 0")
         ),
         {"B": "state;u\n1;0,1\n2;0,2"},
+        {"B": "u,state\n0.1,0\n0.2,1"},
+        {"B": "name,index,u\np,0,0.1\nv,1,0.2", "inputs": "sep=,\nu"},
         {"B": "# state,u\n0.000e+00,0.1\n1.000e+00,0.2"},
         {"B": '"u"\n"1",0.1\n"2",0.2'},
         {"B": "mode,force\n0,0.1\n1,0.2", "inputs": "force"},
@@ -222,13 +225,26 @@ def test_headings_that_agree_or_only_differ_pass(tmp_path):
 @pytest.mark.parametrize(
     ("text", "dt"),
     [
-        *((f"{above}\n25", 0.025) for above in ("Ts (ms)", "dt_ms", "T [msec]", "Ts/ms", "Ts\nms")),
+        *(
+            (f"{above}\n25", 0.025)
+            for above in ("Ts (ms)", "dt_ms", "T [msec]", "Ts/ms", "TS (MS)", "Ts\nms")
+        ),
         ("# in milliseconds\n25", 0.025),
         ("Abtastzeit in ms;25", 0.025),
         ("Ts (µs)\n250", 0.00025),
         ("Ts (min)\n2", 120),
         ("Ts [h]\n0,5", 1800),
-        *((f"{above}\n0.025", 0.025) for above in ("Ts (s)", "h", "T_s", "# 25 ms, or 40 Hz")),
+        *(
+            (f"{above}\n0.025", 0.025)
+            for above in (
+                "Ts (s)",
+                "h",
+                "T_s",
+                "Sample time (Ts)",
+                "# min order model",
+                "# 25 ms, or 40 Hz",
+            )
+        ),
         ("Ts (ms)\n-1", True),
     ],
 )
