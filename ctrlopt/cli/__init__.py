@@ -11,6 +11,8 @@ from ctrlopt.cli.printing import complain
 from ctrlopt.errors import CtrloptError, InputError, SolverWarning
 from ctrlopt.version import __version__
 
+_INTERRUPTED, _PIPE_CLOSED = 130, 141  # as shells report SIGINT and SIGPIPE: 128 + the signal
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Return 0 on success, 1 for a numerical failure and 2 for bad input."""
@@ -42,6 +44,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         complain("out of memory; use a smaller plant, a shorter horizon or fewer steps")
         return 1
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:
-        return 141
+        return _PIPE_CLOSED

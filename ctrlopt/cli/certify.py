@@ -14,6 +14,11 @@ from ctrlopt.cli.printing import add_json_flag, show
 from ctrlopt.errors import InputError
 from ctrlopt.output import require_destination
 
+_ACCURACY = (
+    "1e-6"  # the fraction of the initial error for which a rate is shown as a count of steps
+)
+_DECIMALS = 9  # of a printed T, which hides its rounding errors
+
 
 def add_commands(commands: Any) -> None:
     """Add the command, with one subcommand for each algorithm of the catalogue."""
@@ -73,8 +78,11 @@ def _run(options: argparse.Namespace) -> int:
     }
     if certificate.rate is not None:
         rows |= {"rate": show_rate(certificate.rate), "constant": f"{certificate.constant:.4g}"}
-        discrete, needed = certificate.algorithm.structure.discrete, certificate.iterations(1e-6)
-        rows["to reach 1e-6"] = f"{needed:,} iterations" if discrete else f"time {needed:.4g}"
+        discrete = certificate.algorithm.structure.discrete
+        needed = certificate.iterations(float(_ACCURACY))
+        rows[f"to reach {_ACCURACY}"] = (
+            f"{needed:,} iterations" if discrete else f"time {needed:.4g}"
+        )
     rows["slowest instance"] = (
         f"{show_rate(certificate.lower_bound)}, on {_describe(certificate.worst_instance)}"
     )
@@ -103,4 +111,4 @@ def _describe(problem: Any) -> str:
             if hasattr(problem.g, "l2")
             else " and the constraint Tx = 0"
         )
-    return text if problem.T is None else f"{text}, T = {problem.T.round(9).tolist()}"
+    return text if problem.T is None else f"{text}, T = {problem.T.round(_DECIMALS).tolist()}"

@@ -20,6 +20,7 @@ from ctrlopt.structured.designs import LOSS_ROUNDING, FeedbackDesign
 from ctrlopt.structured.lqr import sparse_lqr
 
 _MATRICES = {"Q": "I", "R": "I", "B1": "B"}  # and their defaults
+_DEFAULT_LOSS = 0.05  # of the centralized cost: small beside the usual error of a model
 
 
 def add_commands(commands: Any) -> None:
@@ -59,8 +60,8 @@ def add_commands(commands: Any) -> None:
     add(
         "--loss",
         type=float,
-        default=0.05,
-        help="choose the sparsest design within this (default: 0.05)",
+        default=_DEFAULT_LOSS,
+        help="choose the sparsest design within this (default: %(default)s)",
     )
     add_output_flags(parser, "the chosen gain")
     parser.set_defaults(run=_run)

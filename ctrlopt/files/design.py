@@ -14,16 +14,17 @@ import numpy as np
 from ctrlopt.errors import InputError
 from ctrlopt.files.documents import as_path, naming, read_table, require_format
 from ctrlopt.files.plant import PlantFile, read_variables
-from ctrlopt.files.variables import as_sample_time, from_table, tidy_name, unquoted
+from ctrlopt.files.variables import LABEL_SPELLINGS, as_sample_time, from_table, tidy_name, unquoted
 from ctrlopt.mpc.controller import SparseMPC
 from ctrlopt.problem.arrays import as_scalar
 from ctrlopt.problem.systems import copy_plant
 
-FORMAT = 1
+FORMAT = 1  # the newest version of the format that is read
 DEFAULT_STEPS = 100
+_SAME_SAMPLE_TIME = 1e-5  # relative: 1/30 written with six digits is still that sample time
 
 _MATRICES = ("A", "B", "C", "D", "E")
-_LABELS = ("states", "inputs", "outputs")
+_LABELS = tuple(LABEL_SPELLINGS)
 _PLANT = (*_MATRICES, *_LABELS, "dt", "sample_time", "plant", "names")
 _CONTROLLER = tuple(inspect.signature(SparseMPC).parameters)[1:]
 _SCENARIO = (
@@ -109,8 +110,8 @@ def is_design(path: Path) -> bool:
     if path.suffix.lower() not in (".toml", ".json") or path.is_dir():
         return False
     keys = {tidy_name(key).lower(): value for key, value in read_table(path).items()}
-    telling = {"format", "horizon", "sample_time", "gammas", "reweight", "blocks"}
-    return isinstance(keys.get("plant"), str) or bool(telling & keys.keys())
+    design_only = {"format", "horizon", "sample_time", "gammas", "reweight", "blocks"}
+    return isinstance(keys.get("plant"), str) or bool(design_only & keys.keys())
 
 
 def files_read(path: Path) -> list[Path]:
@@ -172,7 +173,7 @@ def _discretized(plant: ct.StateSpace, sample_time: Any) -> ct.StateSpace:
                 f"the plant overflows within the sample time {step:g}; use a shorter one"
             )
         return sampled
-    if plant.dt is True or not np.isclose(plant.dt, step, atol=0):
+    if plant.dt is True or not np.isclose(plant.dt, step, _SAME_SAMPLE_TIME, atol=0):
         raise InputError(
             f"the plant is discrete already (dt = {plant.dt}), so it cannot be sampled at {step:g}; "
             "if its matrices are continuous, give dt = 0 with sample_time"
@@ -196,7 +197,7 @@ def _with_linked_plant(table: dict[str, Any], folder: Path) -> dict[str, Any]:
             if isinstance(table.get(key), str):
                 table[key] = file.borrow(key, table[key])
         dt = as_sample_time("dt", table["dt"]) if "dt" in table else None
-        # A file that knows its own timebase keeps it, and the design's dt is then the one to run at.
+        # If the plant's file has a sample time or 0, the design's dt acts as a sample_time.
         if dt and dt is not True and (own := file.timebase()) is not None and own is not True:
             table, dt = table | {"sample_time": _agreed(dt, table)}, None
         return with_plant(table, file, file.plant(dt))
@@ -204,7 +205,7 @@ def _with_linked_plant(table: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def _agreed(dt: float, table: dict[str, Any]) -> float:
     step = as_scalar("sample_time", table.get("sample_time", dt), positive=True)
-    if not np.isclose(dt, step, atol=0):
+    if not np.isclose(dt, step, _SAME_SAMPLE_TIME, atol=0):
         raise InputError(f"dt = {dt:g} and sample_time = {step:g} differ; keep one")
     return dt
 

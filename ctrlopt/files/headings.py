@@ -98,7 +98,7 @@ def _is_index(name: str, sheet: Sheet, j: int, inputs: list[str]) -> bool:
         return False
     if index_word and counts:
         return True
-    # A first column of whole numbers that count stands out if it is long, or the only such column.
+    # A first column that counts is likely an index if it is long, or if other cells have fractions.
     stands_out = len(column) >= _LONG_COUNT or (sheet.values != sheet.values.round()).any()
     counts_first = j == 0 and len(column) > 1 and is_count([cells[0] for cells in sheet.cells])
     named_input = _INPUT_HEADING.fullmatch(heading) or len(inputs) == len(others) + 1
@@ -150,8 +150,8 @@ class SignalOrder:
             places = {_key(name): i for i, name in enumerate(known)}
             shared = [(i, places[key], key) for i, key in enumerate(keys) if key in places]
             there = [place for _, place, _ in shared]
-            # x1, x2 beside x0, x1 only counts from another start, and rows v, a are the
-            # derivatives of columns x, v.
+            # A shift that keeps the order is allowed for numbered names (u1, u2 beside u0, u1) and
+            # for states, whose rows may be labelled by derivative (v, a beside x, v).
             moved = signals != "states" and any(
                 here != place and not key[-1:].isdigit() for here, place, key in shared
             )

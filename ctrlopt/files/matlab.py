@@ -129,13 +129,17 @@ def _check(body: memoryview, order: str, depth: int = 0) -> None:
     flags, shape, _ = _array_header(parts, order)
     rest, kind, imaginary = list(parts), flags & _CLASS_MASK, bool(flags & _COMPLEX_FLAG)
     count = 1 if kind == _OPAQUE else int(np.prod(shape, dtype=float))
+    # `plain` elements of data come first, and then `nested` arrays. A struct's data are its class,
+    # if it has one, the length of a field's name, and those names.
     if kind in (_STRUCT, _OBJECT):
         plain = 2 + (kind == _OBJECT)
         if len(rest) < plain or len(length := rest[plain - 2][1]) != 4:
             raise _damaged("a struct has no field names")
         fields = len(rest[plain - 1][1]) // max(struct.unpack(order + "i", length)[0], 1)
+        # An array of structs with no fields could claim any size at no cost in the file.
         nested = count * fields if fields or count < 2 else -1
     elif kind in (_TEXT, _SPARSE, *_NUMBERS):
+        # A sparse matrix has row indices and column starts before its values.
         plain, nested = (3 if kind == _SPARSE else 1) + (imaginary and kind != _TEXT), 0
     else:
         plain, nested = 0, count
@@ -237,7 +241,7 @@ class _Stored:
         try:
             record = self.value
         except InputError as error:
-            return {name: unreadable(str(error), suspect=True)}
+            return {name: unreadable(str(error), may_hold_plant=True)}
         variables, fields = Variables(), record.dtype.names or ()
         # A struct's last elements are its fields, in order.
         for field, body in zip(fields, self._parts()[-len(fields) :], strict=False):

@@ -12,7 +12,7 @@ from ctrlopt.files.roles import Roles
 from ctrlopt.files.variables import Variables, with_tidy_names
 from ctrlopt.problem.arrays import Array, as_array, as_count
 
-_MOST_REASONS = 3  # that fit in a message
+_MOST_REASONS = 3  # more would make a message too long to read
 # The signals that the rows and the columns of a matrix stand for, unless both are the states.
 _SIGNALS = {
     "B": ("states", "inputs"),
@@ -40,7 +40,7 @@ class MatrixFile:
         """Return the variable that a design names for one of its keys."""
         array, sheet = self._numbers("B" if key == "B1" else key, name := self.roles.resolve(name))
         self._check_order(key, name, sheet, transposed=False)
-        # MATLAB has no flat vectors, and a flat weight is a diagonal.
+        # MATLAB stores a vector as a row or a column; as a weight, a vector means a diagonal.
         return array.squeeze() if key != "B1" and array.size in array.shape else array
 
     def disturbance(self, value: Any, states: int) -> Array:
@@ -124,7 +124,7 @@ class MatrixFile:
         """Raise the reason why a variable that may hold the plant is of no use, if there is one."""
         reasons = []
         for name, variable in self.variables.items():
-            if variable.suspect or name.lower() == role.lower():
+            if variable.may_hold_plant or name.lower() == role.lower():
                 try:
                     variable.value(name)
                 except InputError as error:
@@ -143,7 +143,7 @@ class MatrixFile:
             try:
                 found[name] = self._shaped(role, name, rows, columns)
             except InputError:
-                # It may be a parameter with a small letter, or belong to another plant.
+                # A misfit is skipped if it may be a scalar parameter, or another plant's matrix.
                 stray = self.variables[name].size == 1 or name not in roles.spelled(
                     roles.family, role
                 )
@@ -157,7 +157,8 @@ class MatrixFile:
                 f'{role} may be {names[0]} or {names[1]}; choose with names={{"{role}": "{names[0]}"}}'
             )
         if names and (role in ("A", "M") or found[names[0]].any()):
-            self._refuse_doubt(role, names[0])
+            self._refuse_ambiguous(role, names[0])
+        # Beside B and C with one input and one output, a scalar d fits as D by chance.
         capitals = roles.find("B") + roles.find("C") == ["B", "C"]
         if (
             names == ["d"]
@@ -196,8 +197,8 @@ class MatrixFile:
                     f'names={{"{role}": "{name}"}} if it is {role}, or {{"{role}": None}}'
                 )
 
-    def _refuse_doubt(self, role: str, name: str) -> None:
-        if (other := self.roles.doubt(role, name)) is None:
+    def _refuse_ambiguous(self, role: str, name: str) -> None:
+        if (other := self.roles.other_meaning(role, name)) is None:
             return
         if role in ("A", "M"):
             self._explain(role)

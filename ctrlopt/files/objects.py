@@ -73,7 +73,7 @@ def matlab_object(name: str, kind: str, content: Callable[[], bytes]) -> Variabl
     what = f"{name} is a MATLAB {kind} object"
     if kind in _READ:
         model = functools.cache(lambda: _decoded(name, content, as_model))
-        return unreadable(f"{what}, and not a matrix", suspect=True, model=model)
+        return unreadable(f"{what}, and not a matrix", may_hold_plant=True, model=model)
     if kind not in (*_CONVERSIONS, *_CONTROLLERS):
         return unreadable(f"{what}, which only MATLAB reads")
     conversion = _CONVERSIONS.get(kind, "ss({})").format(name)
@@ -81,5 +81,5 @@ def matlab_object(name: str, kind: str, content: Callable[[], bytes]) -> Variabl
     return unreadable(
         f"{what}, which only MATLAB reads. Export it there with: plant = {conversion}; "
         f"save('plant.mat', 'plant'){matrices}",
-        suspect=kind not in _CONTROLLERS,
+        may_hold_plant=kind not in _CONTROLLERS,
     )

@@ -14,9 +14,11 @@ from ctrlopt.problem.arrays import Array
 # Rank tolerances for finding shared poles, loosest first: rounding splits a repeated pole widely.
 _RANK_TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 _RESPONSE_TOLERANCE = 1e-8  # of an entry's peak gain: what removing shared poles may change
-_FREQUENCIES = 24  # at which that is checked, from a decade below the poles to a decade above
-_DIRECTION = 0.1 + 1j  # of those points in the s-plane: off the axis, where undamped poles lie
-_INTEGRATOR = 1e-10  # a pole this small beside the fastest sets no time scale
+_FREQUENCIES = 24  # at which that is checked: a few in each decade
+_MARGIN = 10.0  # those frequencies reach this factor past the slowest and the fastest pole
+_DIRECTION = 0.1 + 1j  # of those points in the s-plane: undamped poles lie on the axis itself
+_INTEGRATOR = 1e-10  # of the fastest pole: a slower one is a rounded zero, and sets no frequency
+_CONJUGATE = 1e-10  # relative: computed roots of a real polynomial pair up to rounding
 
 Section = tuple[Array, Array]  # a numerator and a denominator, in descending powers
 
@@ -77,7 +79,7 @@ def _real_factors(roots: Any) -> list[Array]:
     """Return quadratics, and at most one linear factor after them, that have these roots."""
     upper, real = np.sort(roots[roots.imag > 0]), np.sort(roots[roots.imag == 0].real)
     lower = np.sort(roots[roots.imag < 0].conj())
-    if len(upper) != len(lower) or not np.allclose(upper, lower, atol=0):
+    if len(upper) != len(lower) or not np.allclose(upper, lower, _CONJUGATE, atol=0):
         raise InputError("its zeros or poles are not in conjugate pairs, so it is not real")
     pairs = [np.array([1.0, -2 * root.real, abs(root) ** 2]) for root in upper]
     return pairs + [np.poly(real[i : i + 2]) for i in range(0, len(real), 2)]
@@ -145,10 +147,11 @@ def _test_points(A: Array, discrete: bool) -> Any:
     poles = np.linalg.eigvals(A).astype(complex)
     rates = np.abs(np.log(poles[poles != 0]) if discrete else poles)
     rates = rates[rates > _INTEGRATOR * rates.max(initial=0.0)]
-    low, high = (rates.min() / 10, rates.max() * 10) if rates.size else (0.1, 10.0)
+    rates = rates if rates.size else np.ones(1)
+    low, high = rates.min() / _MARGIN, rates.max() * _MARGIN
     if not discrete:
         return _DIRECTION * np.geomspace(low, high, _FREQUENCIES)
-    return np.exp(_DIRECTION * np.geomspace(min(low, 0.1), np.pi, _FREQUENCIES))
+    return np.exp(_DIRECTION * np.geomspace(min(low, 1 / _MARGIN), np.pi, _FREQUENCIES))
 
 
 def _response(system: Realization, points: Any) -> Any:

@@ -106,7 +106,7 @@ class Roles:
         if chosen:
             name = chosen[:-2] if chosen[-2:].upper() == ".A" else None
             name = name if name in models else self.resolve(chosen)
-            if self.variables[name].suspect and name not in models:
+            if self.variables[name].may_hold_plant and name not in models:
                 self.variables[name].value(name)
             return name if name in models else None
         parameters = [n for n, v in self.variables.items() if v.size == 1 and n != "A"]
@@ -118,8 +118,8 @@ class Roles:
         plants = self._plants().keys() - set(parameters)
         if not models or plants or "ABCD" in words or {"M", "K", "B"} <= words:
             return None
-        if len(suspects := [n for n, variable in self.variables.items() if variable.suspect]) > 1:
-            raise self._undecided("more than one model", {}, suspects)
+        if len(candidates := [n for n, v in self.variables.items() if v.may_hold_plant]) > 1:
+            raise self._undecided("more than one model", {}, candidates)
         return models[0]
 
     def _undecided(self, found: str, pairs: dict[str, str], models: list[str]) -> InputError:
@@ -179,7 +179,7 @@ class Roles:
 
     def _choose(self) -> _Family:
         if chosen := self.given.get("A"):
-            # Of the letters a in matA or A_aug, the one that names the matrix is a b in B's name.
+            # matA and A_aug each have two letters a. Prefer the one at which B's name differs.
             readings = _readings(chosen)
             return next(
                 chain(
@@ -199,7 +199,7 @@ class Roles:
             )
         if families:
             return families[0]
-        # With no pair that fits, the struct is the one that has the most telling name.
+        # No A has a B that fits. Take the struct that holds an A, or else an ABCD or an M.
         for word in ("a", "abcd", "m"):
             for name in self.variables:
                 if name.rpartition(".")[2].lower() == word:
@@ -222,7 +222,7 @@ class Roles:
         return []
 
     def _families(self, role: str) -> list[_Family]:
-        """Ad and Bd often go with a plain C, and a struct with a Ts beside it."""
+        """Return where to look, in order: Ad may go with a plain C, and sys.A with a Ts outside."""
         if role in ("A", "B"):
             return [self.family]
         plain = _Family(_struct(self.family.prefix))
@@ -241,7 +241,7 @@ class Roles:
             not suffix and any(_DISCRETE.fullmatch(other.suffix) for other in others)
         )
 
-    def doubt(self, role: str, name: str) -> str | None:
+    def other_meaning(self, role: str, name: str) -> str | None:
         """Return what else a variable may be that fits a part, but was not named for it."""
         if role in self.given:
             return None
@@ -266,7 +266,7 @@ class Roles:
         if role in ("A", "M") and self.variables[name].size == 1 and name[-1].islower():
             for other, variable in self.variables.items():
                 shape = variable.shape or ()
-                if variable.suspect or (len(shape) == 2 and shape[0] == shape[1] > 1):
+                if variable.may_hold_plant or (len(shape) == 2 and shape[0] == shape[1] > 1):
                     return f"a parameter of a plant in {other}"
         return None
 

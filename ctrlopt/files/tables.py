@@ -27,12 +27,13 @@ _NUMBER = re.compile(
     r"[-+]?(([0-9]++[.,]?[0-9]*+|[.,][0-9]++)([eEdD][-+]?[0-9]++)?|inf(inity)?)", re.I
 )
 _MISSING = re.compile(r"-?nan|n/?a|null|none|#[A-Z/0]+[!?]?|#+", re.I)
-# A cell like these is a number gone wrong, and never a heading.
-_BROKEN = re.compile(
+# A mistyped number, a formula or a missing value. Such a cell is an error, and never a heading.
+_MALFORMED = re.compile(
     r"[-+(]?[0-9.,][^a-z]*+[a-z]?[^a-z]*+|\W*+\d[^a-z]*+(e[^a-z]++)?|=.+|" + _MISSING.pattern,
     re.I,
 )
 _NUMBERS_ONLY = re.compile(r'[-+.,;|"\s]*+[0-9][-+.,;|"\s0-9eEdD]*+')
+# 1,234 and 1.234: the mark may be a decimal mark or a separator of thousands.
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[,.][0-9]{3}")
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u200b": None, "\ufeff": None}
@@ -58,7 +59,7 @@ class _Table(NamedTuple):
 
 
 def _is_word(cell: str) -> bool:
-    return not (_NUMBER.fullmatch(cell) or _BROKEN.fullmatch(cell))
+    return not (_NUMBER.fullmatch(cell) or _MALFORMED.fullmatch(cell))
 
 
 class _Lines:
@@ -219,8 +220,9 @@ def _numbers(rows: list[Row], delimiter: str, decimal_commas: bool) -> Array:
                 f"{values.shape[1]}; {_cure('')}{', and use semicolons with decimal commas' * commas}"
             )
         values[i] = [float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells]
-    doubts = {",": delimiter != ";", ".": decimal_commas}
-    if len(marks) == 2 or (grouped and any(doubts[mark] for mark in marks)):
+    # A mark may separate thousands if the folder's convention gives the other one to decimals.
+    may_group = {",": delimiter != ";", ".": decimal_commas}
+    if len(marks) == 2 or (grouped and any(may_group[mark] for mark in marks)):
         number, cell = marks[min(marks)]
         raise InputError(
             f"in line {number}, the mark in {cell!r} may be for decimals or thousands; use one "
@@ -236,7 +238,7 @@ class _Folder:
         self.paths, self.lines_of = paths, functools.cache(_Lines)
 
     @functools.cached_property
-    def _model(self) -> Path | None:
+    def _reference(self) -> Path | None:
         """The file whose form decides for the others: A, Ad and the like, or any clear table."""
         named = [
             path
@@ -256,12 +258,14 @@ class _Folder:
         sheet = self.lines_of(path)
         delimiter = sheet.delimiter or ";"
         if sheet.ambiguous_commas and path.stem.lower() not in ("dt", "ts"):
-            model = self.lines_of(self._model or path)
-            text = " ".join(model.data)
-            # A square matrix with several rows has several columns too.
-            if model.delimiter == "," or (model.ambiguous_commas and len(model.data) > 1):
+            reference = self.lines_of(self._reference or path)
+            text = " ".join(reference.data)
+            # A is square: if it has several rows, a single comma in each must separate two columns.
+            if reference.delimiter == "," or (
+                reference.ambiguous_commas and len(reference.data) > 1
+            ):
                 delimiter = ","
-            elif "." in text or not ("," in text or model.delimiter == ";"):
+            elif "." in text or not ("," in text or reference.delimiter == ";"):
                 raise InputError(
                     "its commas may mark decimals or columns; write decimal points, or put "
                     "semicolons between columns"
@@ -272,8 +276,8 @@ class _Folder:
     def _form(self) -> tuple[bool, bool]:
         """Whether there are headings 0, 1, …, which only a square shows, and decimal commas."""
         with contextlib.suppress(InputError):
-            if self._model:
-                rows = [cells for _, cells in self._table(self._model)[0].rows]
+            if self._reference:
+                rows = [cells for _, cells in self._table(self._reference)[0].rows]
                 numbered = len(rows) == len(rows[0]) + 1 and is_count(rows[0], (0,))
                 return numbered, any("," in cell for cells in rows for cell in cells)
         return False, False
@@ -298,7 +302,8 @@ def _labels(path: Path) -> list[str] | None:
     ):
         rows = [row[1:] for row in rows]
     cells = [cell.strip() for row in rows for cell in row if cell.strip()]
-    return None if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) > len(cells) else cells
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    return None if numbers > len(cells) - numbers else cells
 
 
 def read_folder(folder: Path) -> Variables:

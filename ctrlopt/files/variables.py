@@ -46,7 +46,7 @@ class Variable:
         Returns the value, or raises `InputError`.
     flat : tuple of int
         The axes along which this format stores a vector that has no orientation.
-    suspect : bool
+    may_hold_plant : bool
         Whether it is not a matrix, but may well hold the plant.
     model : callable or None
         For a MATLAB object that can be decoded, returns its `Model`.
@@ -57,7 +57,7 @@ class Variable:
     shape: tuple[int, ...] | None
     read: Callable[[], Any]
     flat: tuple[int, ...] = ()
-    suspect: bool = False
+    may_hold_plant: bool = False
     model: Callable[[], Any] | None = None
     sheet: Sheet | None = None
 
