@@ -8,7 +8,9 @@ import numba
 
 
 def compile_cached(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
-    """Return a dispatcher that is compiled for one signature."""
+    """Return a dispatcher that is compiled for one signature, or under NUMBA_DISABLE_JIT the function."""
+    if numba.config.DISABLE_JIT:
+        return function
     dispatcher = numba.njit(**options)(function)
     # An unwritable, full or damaged cache fails in many ways, and none of them matters.
     with contextlib.suppress(Exception):

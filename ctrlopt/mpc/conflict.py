@@ -6,8 +6,8 @@ import numpy as np
 
 from ctrlopt.mpc.horizon import Horizon
 from ctrlopt.mpc.interior import InteriorPoint
-from ctrlopt.mpc.kernels.layout import INPUT_SIZE, Signals, Terms
-from ctrlopt.mpc.kernels.optimality import ROUNDING, TOLERANCE
+from ctrlopt.mpc.kernels.layout import SIGNAL_SIZE, Signals, Terms
+from ctrlopt.mpc.kernels.tolerances import BOUND_TOLERANCE, ROUNDING
 from ctrlopt.mpc.newton import NewtonSystem
 
 _FAR = 1e9  # times the problem's size
@@ -46,7 +46,7 @@ def find_conflict(horizon: Horizon) -> Conflict | None:
 def _rate_conflict(horizon: Horizon) -> Conflict | None:
     """Find an input bound that is out of reach from u_prev at the allowed rate."""
     least, most = horizon.input_range()
-    crossed = least - most > 0.5 * TOLERANCE * np.maximum(np.abs(least), np.abs(most))
+    crossed = least - most > 0.5 * BOUND_TOLERANCE * np.maximum(np.abs(least), np.abs(most))
     if not crossed.any():
         return None
     k, j = np.argwhere(crossed)[0]
@@ -70,7 +70,13 @@ def _relax(horizon: Horizon, steps: int) -> Horizon:
     penalty, unit = (array[n:].reshape(steps, -1) for array in (terms.penalty, terms.unit))
     penalty[outputs] = max(_size(horizon), 1e-100) / unit[outputs]
     return Horizon(
-        model._replace(Q=0 * model.Q[-2:], R=0 * model.R[:1], R_du=0 * model.R_du[:1]),
+        model._replace(
+            Q=0 * model.Q[-2:],
+            R=0 * model.R[:1],
+            R_du=0 * model.R_du[:1],
+            convexity=np.ones(1),
+            state_scale=0 * model.state_scale,
+        ),
         terms,
         Signals(signals.x, signals.x_ref[: steps + 1], signals.u_prev, signals.disturbance[:steps]),
     )
@@ -140,7 +146,7 @@ def _separates(relaxed: Horizon) -> bool:
     )
     margin, magnitude = parts.sum(), np.abs(parts).sum()
     # What is left over would close the margin only at a point this many times the usual size.
-    size = max(_size(relaxed), min(point.totals[INPUT_SIZE], 1e3 * _size(relaxed)))
+    size = max(_size(relaxed), min(point.totals[SIGNAL_SIZE], 1e3 * _size(relaxed)))
     states = (
         np.minimum(np.abs(point.states[1:]), 1e3 * np.abs(signals.x).max())
         + size * relaxed.model.reach
@@ -148,6 +154,6 @@ def _separates(relaxed: Horizon) -> bool:
     leftover = size * (np.abs(y) * terms.unit)[~bounded].sum()
     leftover += (np.abs(relaxed.residuals.mismatch[1:]) * states).sum()
     return bool(
-        margin > 0.1 * TOLERANCE * magnitude
+        margin > 0.1 * BOUND_TOLERANCE * magnitude
         and leftover <= max(1e-8 * margin, min(10 * ROUNDING * magnitude, 1e-3 * margin))
     )

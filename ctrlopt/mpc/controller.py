@@ -62,8 +62,8 @@ class SparseMPC:
 
     Notes
     -----
-    The first controller on a machine compiles the solver. A controller holds its warm start, so
-    give each thread its own.
+    The first controller on a machine compiles the solver. Threads that share a controller take
+    turns, and share its warm start and its previous input.
     """
 
     def __init__(
@@ -118,8 +118,7 @@ class SparseMPC:
 
         The arguments are those of `solve`. Raises `InfeasibleError` if no inputs meet the bounds.
         """
-        runner = self._runner
-        u, unsolved = runner.conclude(runner.attempt(x, x_ref, u_ref, u_prev, disturbance))
+        u, unsolved = self._runner.step(x, x_ref, u_ref, u_prev, disturbance)
         if unsolved is not None:
             warn_status(unsolved.status, unsolved.message)
         return u

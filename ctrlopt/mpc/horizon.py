@@ -41,18 +41,19 @@ class Horizon:
             costates=np.zeros((N + 1, nx)),
             gradient=np.zeros(n),
             allowance=np.zeros(count),
-            totals=np.zeros(8),
+            totals=np.zeros(10),
             earlier_piece=np.zeros(count, dtype=np.int64),
             shift_score=np.zeros(N),
             scratch=np.zeros((2, max(nx, nu))),
         )
-        self.residuals = Residuals(defect=np.zeros((N, nx)), mismatch=np.zeros((N + 1, nx)))
+        self.residuals = Residuals(np.zeros((N, nx)), np.zeros((N + 1, nx)), np.zeros(n))
         self.inputs = self.inputs_of(point.value)
         self.u_ref = self.inputs_of(terms.center)
 
         data = (model, terms, signals, point, self.residuals)
         self.recurse = bind(assessment.assess, *data, assessment.RECURSIONS)
         self.find_residuals = bind(assessment.assess, *data, assessment.RESIDUALS)
+        self.compensate = bind(assessment.assess, *data, assessment.COMPENSATED)
         self.check = bind(assessment.assess, *data, assessment.CHECK)
         self.warm_start = bind(assessment.assess, *data, assessment.WARM_START)
         self.move_references = bind(build_stairs, terms, n)
@@ -148,6 +149,12 @@ def lay_out(design: Design) -> Horizon:
         R=design.R.copy(),
         R_du=design.R_du.copy(),
         reach=units.reach,
+        state_scale=np.sqrt(
+            np.maximum(np.diagonal(design.Q, axis1=1, axis2=2).max(axis=0), np.diag(design.Qf))
+        )
+        * (units.reach > 0),
+        span=(bounds["u"][1] - bounds["u"][0]).max(axis=0),
+        convexity=np.array([0.0, *units.lightest]),
         diagonal=all(_diagonal(W) for W in (design.Q, design.R, design.R_du)),
         moves=moves,
     )

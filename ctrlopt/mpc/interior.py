@@ -13,7 +13,7 @@ from collections import deque
 
 import numpy as np
 
-from ctrlopt.mpc.kernels.layout import COST, INPUT_SIZE
+from ctrlopt.mpc.kernels.layout import COST, SIGNAL_SIZE
 from ctrlopt.mpc.newton import NewtonSystem
 from ctrlopt.problem.arrays import Array
 
@@ -44,6 +44,9 @@ class InteriorPoint:
         self.sign = np.concatenate([np.full(has.sum(), sign) for has, sign, *_ in kinds])[order]
         self.offset = np.concatenate([offset[has] for has, _, offset, _ in kinds])[order]
         self.hinges, self.capped = len(cap), int((cap < np.inf).sum())
+        self.room = (
+            1e-11 * np.abs(self.offset) * (self.term >= self.horizon.n) * (cap[order] == np.inf)
+        )
         self.progress = 1.0
         self._history: deque[tuple[float, Array]] = deque(maxlen=8)
         self._start(cap[order][: self.capped], gap)
@@ -62,7 +65,7 @@ class InteriorPoint:
         horizon.find_residuals()
 
         excess, unit = self._excess(), terms.unit[self.term]
-        size = max(point.totals[INPUT_SIZE], (excess / unit).max(initial=0.0)) or 1.0
+        size = max(point.totals[SIGNAL_SIZE], (excess / unit).max(initial=0.0)) or 1.0
         target = max(size**2, size * (terms.weight * terms.unit).mean(), gap / (self.hinges or 1))
         short = np.maximum(-excess, 0.0) + size * unit
         y = target / short
@@ -76,7 +79,7 @@ class InteriorPoint:
         self._publish()
 
     def _excess(self) -> Array:
-        return np.asarray(self.sign * self.horizon.point.value[self.term] - self.offset)
+        return np.asarray(self.sign * self.horizon.point.value[self.term] - self.offset - self.room)
 
     def _gather(self, values: Array) -> Array:
         total = np.bincount(self.term, values, len(self.horizon.point.value))
@@ -110,7 +113,9 @@ class InteriorPoint:
         residual = self._excess() + self._fold(slack, -1.0)
         weight = 1 / self._fold(slack / dual, 1.0)
         self._history.append((self.gap, weight))
-        self.newton.factor(self._gather(weight), _PROXIMAL)
+        self.newton.factor(
+            self._gather(weight), min(_PROXIMAL, 1e-3 * self.horizon.model.convexity[0])
+        )
 
         def direction(shortfall: Array) -> tuple[Array, Array, float]:
             pull = weight * (residual + self._fold(shortfall / dual, -1.0))

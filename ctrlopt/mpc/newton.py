@@ -4,6 +4,7 @@ import numpy as np
 
 from ctrlopt.mpc.horizon import Horizon
 from ctrlopt.mpc.kernels import riccati
+from ctrlopt.mpc.kernels.compensated import compensated_residuals
 from ctrlopt.mpc.kernels.jit import bind
 from ctrlopt.mpc.kernels.layout import Riccati
 from ctrlopt.problem.arrays import Array
@@ -35,12 +36,27 @@ class NewtonSystem:
             costate_step=np.zeros((N + 1, nx)),
         )
         self._factor = bind(riccati.factor, model, arrays)
-        self._solve = bind(riccati.solve, model, horizon.point, horizon.residuals, arrays)
+        self._solve = bind(riccati.solve, model, horizon.residuals, arrays)
+        self._step = step = horizon.point._replace(
+            value=arrays.value_step,
+            dual=np.zeros(count),
+            states=arrays.state_step,
+            costates=arrays.costate_step,
+        )
+        zero = horizon.signals._replace(x_ref=np.zeros((N + 1, nx)))
+        self._step_residuals = bind(
+            compensated_residuals,
+            model,
+            zero,
+            horizon.terms._replace(center=np.zeros(count)),
+            step,
+            horizon.residuals,
+        )
         self._input_curvature = horizon.terms.unit[: horizon.n] ** -2
 
     def factor(self, weight: Array, proximal: float) -> None:
         """Factor for the given weights, with `proximal` natural units more on each input."""
-        self._arrays.weight[:] = weight
+        self._arrays.weight[:], self._proximal = weight, proximal
         self._arrays.weight[: self.horizon.n] += proximal * self._input_curvature
         self._factor()
 
@@ -49,6 +65,44 @@ class NewtonSystem:
         self._arrays.force[:] = force
         self._solve()
         return self._arrays.value_step
+
+    def pinned_step(self, spring: Array, miss: Array, *, refine: bool) -> tuple[Array, Array]:
+        """Return the steps of the values and duals, where springs pull terms back by `miss`."""
+        arrays, step, residuals = self._arrays, self._step, self.horizon.residuals
+        step.dual[:] = spring * (miss + self.solve(spring * miss))
+        if refine:
+            parts = (arrays.value_step, arrays.state_step, arrays.costate_step)
+            saved = [array.copy() for array in residuals]
+            for _ in range(2):
+                first = [part.copy() for part in parts]
+                self._step_residuals()
+                residuals.defect.fill(0)
+                residuals.mismatch[:] += saved[1]
+                n = self.horizon.n
+                residuals.stationarity[:] += (
+                    saved[2] + self._proximal * self._input_curvature * first[0][:n]
+                )
+                step.dual[:] += spring * self.solve(0 * miss)
+                for part, earlier in zip(parts, first, strict=True):
+                    part += earlier
+            for array, copy in zip(residuals, saved, strict=True):
+                array[:] = copy
+        return arrays.value_step, step.dual
+
+    def least_curvature(self, floor: Array) -> float:
+        """Estimate the least eigenvalue of the Hessian plus a diagonal, in natural units.
+
+        This is inverse iteration, and needs a horizon whose residuals are zero.
+        """
+        horizon = self.horizon
+        unit, force = horizon.terms.unit[: horizon.n], np.zeros(len(horizon.point.value))
+        horizon.inputs_of(force)[:] = floor / horizon.inputs_of(unit) ** 2
+        self.factor(force, 0.0)
+        vector = np.cos(np.arange(horizon.n) ** 2.0)  # has a part along every eigenvector
+        for _ in range(3):
+            force[: horizon.n] = vector / np.linalg.norm(vector) / unit
+            vector = self.solve(force)[: horizon.n] / unit
+        return float(1 / np.linalg.norm(vector))
 
     def advance(self, length: float = 1.0) -> None:
         """Move the values, states and costates along the last step."""

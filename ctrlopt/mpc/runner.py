@@ -1,6 +1,7 @@
 """Feed a solver its signals, and keep the previous input: one running controller."""
 
-from typing import Any
+import threading
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -24,9 +25,13 @@ def preview(name: str, value: Any, size: int, steps: int) -> Array:
 
 
 class Runner:
-    """A solver with its warm start and the input that it last gave."""
+    """A solver with its warm start and the input that it last gave.
+
+    Every solve works in the same arrays, so `solve`, `step` and `reset` take turns under `lock`.
+    """
 
     def __init__(self, design: Design) -> None:
+        self.lock = threading.Lock()
         self.solver = Solver(design)
         self.horizon = horizon = self.solver.horizon
         self.last_input = np.zeros(horizon.nu)
@@ -69,39 +74,45 @@ class Runner:
             self._disturbance[...] = preview("disturbance", disturbance, size, steps)
             self._has_disturbance = disturbance is not None
 
-    def attempt(self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any) -> int:
-        """Load the signals and try the fast path. Return its outcome, which is zero if solved."""
-        self.load(x, x_ref, u_ref, u_prev, disturbance)
-        outcome: int = self.solver.attempt()
-        if outcome == NOT_FINITE:
-            as_vector("x", x, len(self._x))
-            preview("x_ref", x_ref, len(self._x), 1)
-            raise InputError("x or x_ref is too large: the sum of their entries overflows")
-        return outcome
+    def _refuse(self, x: Any, x_ref: Any) -> NoReturn:
+        """Raise the error for signals in which the kernel found a number that is not finite."""
+        as_vector("x", x, len(self._x))
+        preview("x_ref", x_ref, len(self._x), 1)
+        raise InputError("x or x_ref is too large: the sum of their entries overflows")
 
     def solve(self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any) -> Plan:
         """Return the plan, without a warning."""
-        return self.solver.finish(self.attempt(x, x_ref, u_ref, u_prev, disturbance))
+        with self.lock:
+            self.load(x, x_ref, u_ref, u_prev, disturbance)
+            if (outcome := self.solver.attempt()) == NOT_FINITE:
+                self._refuse(x, x_ref)
+            return self.solver.finish(outcome)
 
-    def conclude(self, outcome: int) -> tuple[Array, Plan | None]:
-        """Finish a step that `attempt` began, and remember its input.
-
-        Returns that input, and the plan only if it is not solved.
-        """
-        if outcome and (plan := self.solver.finish(outcome)).status != Status.SOLVED:
-            if plan.status == Status.INFEASIBLE:
-                raise InfeasibleError(f"infeasible: {plan.message}")
-            self.last_input[...] = u = plan.inputs[:, 0].copy()
-            return u, plan
-        u = self._first_input.copy()
-        if self._has_moves:
-            self.last_input[...] = u
-        return u, None
+    def step(
+        self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any
+    ) -> tuple[Array, Plan | None]:
+        """Return the first input and remember it. The plan comes too if it is not solved."""
+        with self.lock:
+            self.load(x, x_ref, u_ref, u_prev, disturbance)
+            if outcome := self.solver.attempt():
+                if outcome == NOT_FINITE:
+                    self._refuse(x, x_ref)
+                plan = self.solver.finish(outcome)
+                if plan.status == Status.INFEASIBLE:
+                    raise InfeasibleError(f"infeasible: {plan.message}")
+                if plan.status != Status.SOLVED:
+                    self.last_input[...] = u = plan.inputs[:, 0].copy()
+                    return u, plan
+            u = self._first_input.copy()
+            if self._has_moves:
+                self.last_input[...] = u
+            return u, None
 
     def reset(self) -> None:
         """Forget the warm start and the previous input."""
-        self.solver.forget()
-        self.last_input.fill(0.0)
+        with self.lock:
+            self.solver.forget()
+            self.last_input.fill(0.0)
 
 
 def as_input(name: str, value: Any, size: int) -> Array:

@@ -129,7 +129,7 @@ def run(design: Design, scenario: Scenario, *, persist: bool = False) -> MPCResp
         seen = x + scenario.measurement_noise[k]
         start = time.perf_counter()
         try:
-            u, plan = runner.conclude(runner.attempt(seen, x_ref, u_ref, None, disturbance))
+            u, plan = runner.step(seen, x_ref, u_ref, None, disturbance)
             elapsed = time.perf_counter() - start
             status, message = (plan.status, plan.message) if plan else (Status.SOLVED, "")
         except InfeasibleError as cause:

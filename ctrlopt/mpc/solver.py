@@ -9,7 +9,7 @@ from ctrlopt.mpc.conflict import Conflict
 from ctrlopt.mpc.design import Design
 from ctrlopt.mpc.horizon import lay_out
 from ctrlopt.mpc.kernels.layout import COST, ITERATIONS
-from ctrlopt.mpc.kernels.pivoting import CAPPED, CONFLICT, DONE, FAILED, NOT_FINITE
+from ctrlopt.mpc.kernels.pivoting import CAPPED, CONFLICT, DONE, FAILED, NOT_FINITE, UNCONFIRMED
 from ctrlopt.mpc.plan import Plan
 from ctrlopt.mpc.stagewise import Stagewise
 from ctrlopt.problem.status import Status
@@ -49,6 +49,8 @@ class Solver:
         with np.errstate(all="ignore"):
             if outcome == CAPPED:
                 status = Status.MAX_ITERATIONS
+            elif outcome == UNCONFIRMED and self._stagewise.confirm():
+                method = "stagewise"
             elif outcome != DONE:
                 method = "stagewise"
                 if self._free_set:

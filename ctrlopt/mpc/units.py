@@ -14,6 +14,7 @@ class Units(NamedTuple):
     inputs: Array
     outputs: Array  # of the bounded signals
     reach: Array  # of each state, under inputs of one unit; zero where they cannot move it
+    lightest: Array  # the curvature that the lightest goal would give each input, in its unit
 
 
 def natural_units(design: Design, C: Array, lower: Array, upper: Array) -> Units:
@@ -59,7 +60,25 @@ def natural_units(design: Design, C: Array, lower: Array, upper: Array) -> Units
     reach = np.sqrt(((response * inputs) ** 2).sum(axis=(0, 2)))
     # Cancellation in C can leave a gain that is only rounding error.
     outputs = np.maximum(outputs, 1e-3 * np.abs(C) @ reach)
-    return Units(inputs, np.where(outputs > 0, outputs, unmoved), reach)
+    lightest = _lightest_goal(design, response, gain, span) * (inputs / span) ** 2
+    return Units(
+        inputs, np.where(outputs > 0, outputs, unmoved), reach, np.clip(lightest, 1e-24, 1)
+    )
+
+
+def _lightest_goal(design: Design, response: Array, gain: Array, span: Array) -> float:
+    """Return the least cost that any one weight puts on inputs of the size `span`."""
+    states = np.sqrt(((response * span) ** 2).sum(axis=0).max(axis=1))
+    costs = [design.l1 * span, design.l1_du * span]
+    if design.soft < np.inf:
+        costs.append(design.soft * (gain * span).max(axis=1))
+    weights = (design.Q, design.Qf[np.newaxis], design.R, design.R_du)
+    for W, size in zip(weights, (states, states, span, span), strict=True):
+        root = np.sqrt(np.abs(np.diagonal(W, axis1=1, axis2=2)))
+        safe = np.where(root > 0, root, 1.0)
+        values = np.linalg.eigvalsh(W / safe[:, :, np.newaxis] / safe[:, np.newaxis, :])
+        costs.append(values[values > 1e-14].min(initial=1.0) * (root * size) ** 2)
+    return float(min(cost[cost > 0].min(initial=np.inf) for cost in costs))
 
 
 def _extent(lower: Array, upper: Array) -> Array:

@@ -120,3 +120,92 @@ def random_signals(rng, features, nx, nu, N):
     if "disturbance" in features:
         signals["disturbance"] = signal(nx, 0.2)
     return signals
+
+
+RANKINGS = ("state", "terminal", "output", "input", "moves", "l1", "soft", "tie")
+
+
+def ranked_case(rng, ranking, ratio):
+    """Return a problem with |u| ≤ 1 and one optimum, in which one goal outranks the rest."""
+    nx, nu, N = rng.integers(2, 5), rng.integers(1, 4), int(rng.integers(4, 11))
+    A, B = rng.normal(size=(nx, nx)), rng.normal(size=(nx, nu))
+    A *= rng.uniform(0.6, 1.3) / np.abs(np.linalg.eigvals(A)).max()
+    if (
+        rng.random() < 0.25
+    ):  # a chain of integrators, on which some states are out of reach at first
+        A, B = np.eye(nx) + np.eye(nx, k=1) / 2, B * (np.arange(nx) >= nx - nu)[:, None]
+    options = {"horizon": N, "Q": 1.0, "Qf": 1.0, "R": 10 ** rng.uniform(-3, 0)}
+    options |= {"u_min": -1, "u_max": 1}
+    extras = {"l1": 0.3, "l1_du": 0.1, "R_du": 0.1, "du_max": 0.7, "x_max": 1.5}
+    options |= {name: value for name, value in extras.items() if rng.random() < 0.2}
+
+    def first_of(size):
+        return np.r_[ratio, np.ones(size - 1)]
+
+    if ranking == "state":
+        options["Q"] = options["Qf"] = first_of(nx)
+    elif ranking == "terminal":
+        options["Qf"] = ratio
+    elif ranking == "output":
+        output = rng.choice([-1.0, 1.0, 2.0], size=nx)
+        options["Q"] = options["Qf"] = ratio * np.outer(output, output) + np.eye(nx)
+    elif ranking == "soft":
+        options |= {"soft": ratio, "x_min": -0.3, "x_max": 0.3}
+    elif ranking == "tie":  # two equal actuators, whose shares only the lightest weight decides
+        B = np.hstack([B, B[:, :1]])
+        options |= {"R": rng.uniform(1, 3, nu + 1) / ratio, "R_du": 0.0}
+    else:
+        options[{"input": "R", "moves": "R_du", "l1": "l1"}[ranking]] = first_of(nu) / 10
+    signals = {"x": rng.normal(size=nx) * rng.choice([0.3, 1])}
+    if rng.random() < 0.3:
+        signals["x_ref"] = rng.normal(size=nx) / 2
+    if rng.random() < 0.3:
+        signals["u_prev"] = rng.uniform(-0.5, 0.5, B.shape[1])
+    return Case(ct.ss(A, B, np.eye(nx), 0, 1), options, signals)
+
+
+HABITS = ("cruise", "wall", "terminal", "soft set-point", "hard set-point", "rail")
+
+
+def settling_loop(rng, habit):
+    """Return a design that stays feasible while it rides a bound or settles, with x0 and x_ref."""
+    dt = rng.choice([0.1, 0.25, 0.5, 1.0])
+    options = {"horizon": int(rng.integers(8, 25)), "u_min": -1, "u_max": 1}
+    options |= {"R": 10 ** rng.uniform(-6, 0)}
+    for name in ("l1", "l1_du", "R_du"):
+        if rng.random() < 0.4:
+            options[name] = 10 ** rng.uniform(-3, 0)
+    if habit in ("cruise", "wall"):
+        nx = int(rng.integers(2, 4))
+        plant = ct.ss(np.eye(nx, k=1), np.eye(nx)[:, -1:], np.eye(nx), 0).sample(dt)
+        limit = np.r_[np.inf if habit == "cruise" else 3.0, rng.choice([0.5, 1.0, 0.7], nx - 1)]
+        Q = np.r_[10 ** rng.uniform(0, 4), rng.choice([0, 1], nx - 1)]
+        options |= {"Q": Q, "Qf": Q * 10 ** rng.uniform(0, 4), "x_min": -limit, "x_max": limit}
+        options["horizon"] += int(3 / dt)
+        return plant, options, np.zeros(nx), np.eye(nx)[0] * rng.choice([5, -3, 4.3])
+    if habit == "rail":
+        gravity = rng.uniform(28, 35)
+        A = [[0, 1, 0, 0], [0, -0.2, -2.7, 0], [0, 0, 0, 1], [0, 0.45, gravity, 0]]
+        plant = ct.ss(A, [[0], [1.8], [0], [-4.5]], np.eye(4), 0).sample(0.1)
+        limit = np.array([rng.uniform(0.5, 1.2), np.inf, 0.2, np.inf])
+        options = {"Q": [10, 0, 10, 0], "R": 10 ** rng.uniform(-2, 0), "u_min": -5, "u_max": 5}
+        options |= {"horizon": int(rng.integers(55, 70)), "x_min": -limit, "x_max": limit}
+        return plant, options, np.array([0, 0, 0.05, 0]), np.array([1.5, 0, 0, 0])
+    nx, nu = rng.integers(2, 5), rng.integers(1, 3)
+    A, B = rng.normal(size=(nx, nx)), rng.normal(size=(nx, nu))
+    A *= rng.uniform(0.3, 0.95) / np.abs(np.linalg.eigvals(A)).max()
+    plant, options = ct.ss(A, B, np.eye(nx), 0, dt), options | {"Q": 1, "Qf": 1}
+    if habit == "terminal":
+        limit = np.full((nx, options["horizon"]), 30.0)
+        limit[:, -1] = 0
+        return plant, options | {"x_min": -limit, "x_max": limit}, B @ rng.normal(size=nu) / 9, None
+    x_ref = np.linalg.solve(np.eye(nx) - A, B @ rng.uniform(-0.5, 0.5, nu)) * rng.integers(2)
+    options["x_max"] = np.r_[x_ref[0], np.full(nx - 1, np.inf)]
+    if habit == "soft set-point":
+        return (
+            plant,
+            options | {"soft": 10 ** rng.uniform(0, 6)},
+            x_ref + rng.normal(size=nx),
+            x_ref,
+        )
+    return plant, options, x_ref - B @ rng.normal(size=nu) / 20, x_ref

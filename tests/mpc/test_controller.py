@@ -1,6 +1,8 @@
 import copy
 import dataclasses
 import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import control as ct
 import numpy as np
@@ -200,3 +202,20 @@ def test_the_default_terminal_weight_copes_with_singular_weights(A, B, Q, R):
 def test_bad_arguments_name_the_cause(changes, message):
     with pytest.raises(co.InputError, match=message):
         build(**changes)
+
+
+@pytest.mark.parametrize("call", [lambda mpc, x: mpc(x), lambda mpc, x: mpc.solve(x).inputs[:, 0]])
+def test_threads_that_share_a_controller_each_get_their_own_input(call):
+    mpc, starts = build(), [np.array(X), -0.7 * np.array(X)]
+    expected = [call(build(), x) for x in starts]
+
+    def worst_error(x, u):
+        return max(np.abs(call(mpc, x) - u).max() for _ in range(3000))
+
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            assert max(pool.map(worst_error, starts, expected)) < 1e-9
+    finally:
+        sys.setswitchinterval(interval)

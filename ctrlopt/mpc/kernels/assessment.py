@@ -1,12 +1,10 @@
 """Evaluate a point for the stagewise path. One entry for all uses keeps compilation short."""
 
-from math import inf
-
+from ctrlopt.mpc.kernels.compensated import compensated_residuals
 from ctrlopt.mpc.kernels.dense import add_scaled
 from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Signals, Terms
 from ctrlopt.mpc.kernels.linking import kernel
 from ctrlopt.mpc.kernels.optimality import (
-    AIM,
     measure,
     measure_inputs,
     optimality_error,
@@ -14,9 +12,10 @@ from ctrlopt.mpc.kernels.optimality import (
 )
 from ctrlopt.mpc.kernels.staircase import place, snap
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
+from ctrlopt.mpc.kernels.tolerances import AIM
 from ctrlopt.mpc.kernels.warm_start import warm_start
 
-RECURSIONS, RESIDUALS, CHECK, WARM_START = range(4)
+RECURSIONS, RESIDUALS, CHECK, WARM_START, COMPENSATED = range(5)
 
 
 @kernel
@@ -38,7 +37,7 @@ def assess(
         warm_start(terms, point, signals.x)
     if mode == CHECK:
         place(terms, point)
-    measure_inputs(model, terms, signals, point, inf)
+    measure_inputs(model, terms, signals, point)
     if mode == CHECK:
         snap(terms, point, model.moves, signals.u_prev, AIM)
     recurse = mode == RECURSIONS
@@ -51,6 +50,10 @@ def assess(
         for k in range(len(residuals.defect)):
             add_scaled(-1.0, point.states[k + 1], residuals.defect[k], len(model.A))
             add_scaled(-1.0, point.costates[k + 1], residuals.mismatch[k + 1], len(model.A))
+        for i in range(len(point.gradient)):
+            residuals.stationarity[i] = point.gradient[i] + point.dual[i]
+    if mode == COMPENSATED:
+        compensated_residuals(model, signals, terms, point, residuals)
     if mode != CHECK:
         return 0.0
     return max(optimality_error(terms, point), recursion_error(model, point, residuals))

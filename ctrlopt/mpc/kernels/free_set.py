@@ -4,7 +4,6 @@ from math import inf
 
 from ctrlopt.mpc.kernels.basis import empty, free_input, free_row, pin
 from ctrlopt.mpc.kernels.layout import (
-    COST,
     DUAL_FLOOR,
     ITERATIONS,
     LAST_FAULT,
@@ -17,10 +16,11 @@ from ctrlopt.mpc.kernels.layout import (
     Terms,
 )
 from ctrlopt.mpc.kernels.linking import inlined, kernel
-from ctrlopt.mpc.kernels.optimality import AIM, finished, measure, measure_inputs, optimality_error
-from ctrlopt.mpc.kernels.pivoting import DONE, FAILED, NOT_FINITE, iterate, set_limits
+from ctrlopt.mpc.kernels.optimality import measure, measure_inputs, near_optimum, optimality_error
+from ctrlopt.mpc.kernels.pivoting import DONE, FAILED, NOT_FINITE, UNCONFIRMED, iterate, set_limits
 from ctrlopt.mpc.kernels.staircase import place, snap
 from ctrlopt.mpc.kernels.sweeps import read_rows, sweep_backward, sweep_forward
+from ctrlopt.mpc.kernels.tolerances import AIM
 from ctrlopt.mpc.kernels.warm_start import warm_start
 
 # Below this many terms, a window saves less than one more check would cost.
@@ -112,14 +112,14 @@ def solve_free_set(
         window = min(busy + busy // 2 + 10, N)
 
     # Each round starts from residuals that were computed afresh, so it refines the round before.
-    first, refinements, previous_cost = True, 0, inf
+    first, refinements = True, 0
     while True:
         if first and not _match_basis(terms, point, condensed, basis, window * nu, window * width):
             return FAILED
         # The last solve's allowances serve a first round, in which they only steer.
         remeasure = not first or point.totals[DUAL_FLOOR] == 0
         if remeasure:
-            measure_inputs(model, terms, signals, point, inf)
+            measure_inputs(model, terms, signals, point)
         if not first:
             snap(terms, point, model.moves, signals.u_prev, AIM)
         sweep_forward(model, signals, point, point.states[1:])
@@ -134,12 +134,16 @@ def solve_free_set(
                 point.gradient[i] += condensed.proximal[i] * (point.value[i] - terms.center[i])
             first = False
         else:
-            if finished(point, optimality_error(terms, point), previous_cost):
-                return DONE
+            error = optimality_error(terms, point)
+            if error <= (1 if refinements else 3 * AIM):
+                if near_optimum(model, point):
+                    return DONE
+                if refinements >= 2:
+                    return UNCONFIRMED
             if point.totals[LAST_FAULT] >= window:
                 window = min(2 * window, N)
             else:
-                refinements, previous_cost = refinements + 1, point.totals[COST]
+                refinements += 1
                 if refinements > _REFINEMENTS:
                     return FAILED
                 if refinements == 3:

@@ -73,6 +73,8 @@ def bind(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
 
     The call skips numba's dispatch, which costs more than a small solve, so it never compiles.
     """
+    if numba.config.DISABLE_JIT:
+        return functools.partial(np.errstate(all="ignore")(function), *arguments)
     for fields in arguments:
         for array in fields if isinstance(fields, tuple) else ():
             if isinstance(array, np.ndarray) and not (

@@ -23,6 +23,9 @@ class Model(NamedTuple):
     R: Array  # one matrix for all stages or one for each
     R_du: Array
     reach: Array  # how far inputs of one unit move each state
+    state_scale: Array  # √(largest weight) of each state; zero if no input moves it
+    span: Array  # of each input's bounds, or inf
+    convexity: Array  # one number: the least curvature of the cost, in natural units
     diagonal: bool  # whether every weight but Qf is diagonal
     moves: int  # nu if the moves are terms, else 0
 
@@ -64,9 +67,10 @@ class Point(NamedTuple):
     scratch: Array  # (2, max(nx, nu))
 
 
-COST, QUADRATIC_COST, INPUT_SIZE, DUAL_FLOOR, LAST_FAULT, ITERATIONS, SLOPE_ERROR, DATA_SIZE = (
+COST, QUADRATIC_COST, SIGNAL_SIZE, DUAL_FLOOR, LAST_FAULT, ITERATIONS, SLOPE_ERROR, DATA_SIZE = (
     range(8)
 )
+SLOPE_SIZE, RESOLUTION = 8, 9
 
 
 class Residuals(NamedTuple):
@@ -74,6 +78,7 @@ class Residuals(NamedTuple):
 
     defect: Array  # (N, nx): A x_k + B u_k + d_k − x_{k+1}
     mismatch: Array  # (N + 1, nx): the gradient of the Lagrangian in x_k
+    stationarity: Array  # (N·nu): the gradient of the Lagrangian in the inputs
 
 
 class Condensed(NamedTuple):

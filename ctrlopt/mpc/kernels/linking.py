@@ -38,12 +38,14 @@ class _Unassembled(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-def _translate(function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool) -> Any:
+def _translate(
+    function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool, fuse: bool
+) -> Any:
     flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
     # Without numba's runtime, array views carry no reference counts, which would slow short loops.
     flags.nrt, flags.error_model, flags.forceinline = False, "numpy", inline
-    flags.fastmath = cpu.FastMathOptions(FASTMATH)
+    flags.fastmath = cpu.FastMathOptions(FASTMATH if fuse else False)
     context = cpu_target.target_context
     library = _Unassembled(context.codegen(), function.__name__)
     return compiler.compile_extra(
@@ -51,7 +53,7 @@ def _translate(function: Callable[..., Any], arguments: tuple[Any, ...], inline:
     )
 
 
-def _register(function: Function, inline: bool) -> Function:
+def _register(function: Function, inline: bool, fuse: bool = True) -> Function:
     results: dict[tuple[Any, ...], Any] = {}
 
     class Template(AbstractTemplate):  # type: ignore[misc]
@@ -60,7 +62,7 @@ def _register(function: Function, inline: bool) -> Function:
         def generic(self, given: tuple[Any, ...], keywords: Any) -> Any:
             arguments = tuple(types.unliteral(argument) for argument in given)
             if arguments not in results:
-                results[arguments] = _translate(function, arguments, inline)
+                results[arguments] = _translate(function, arguments, inline, fuse)
             return results[arguments].signature
 
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -82,3 +84,8 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A `kernel` so short that a call would cost more than its work."""
     return _register(function, inline=True)
+
+
+def unfused(function: Function) -> Function:
+    """A `kernel` in which each product is rounded, and never fused with a sum."""
+    return _register(function, inline=False, fuse=False)

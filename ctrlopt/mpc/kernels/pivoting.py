@@ -28,10 +28,10 @@ from ctrlopt.mpc.kernels.layout import (
     Terms,
 )
 from ctrlopt.mpc.kernels.linking import inlined, kernel
-from ctrlopt.mpc.kernels.optimality import AIM
+from ctrlopt.mpc.kernels.tolerances import AIM
 from ctrlopt.problem.arrays import Array
 
-DONE, CAPPED, CONFLICT, FAILED, NOT_FINITE = range(5)
+DONE, CAPPED, CONFLICT, FAILED, NOT_FINITE, UNCONFIRMED = range(6)
 
 
 @kernel

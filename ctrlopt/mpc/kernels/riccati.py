@@ -8,10 +8,26 @@ weights that pin a term exceed the others by more than the squared form could ho
 from math import sqrt
 
 from ctrlopt.mpc.kernels.dense import add_product, add_scaled, clear, dot, eliminate, solve_upper
-from ctrlopt.mpc.kernels.layout import Model, Point, Residuals, Riccati
+from ctrlopt.mpc.kernels.layout import Model, Residuals, Riccati
 from ctrlopt.mpc.kernels.linking import kernel
 from ctrlopt.mpc.kernels.sweeps import read_rows
 from ctrlopt.problem.arrays import Array
+
+
+@kernel
+def _pivot_on_largest(top: Array, stack: Array, count: int, j: int) -> None:
+    """Exchange `top` with the row that is largest in column j.
+
+    Without this, a reflection adds the rounding error of a heavy row to the light ones (Powell and
+    Reid, "On applying Householder transformations to linear least squares problems").
+    """
+    largest, found = abs(top[j]), -1
+    for r in range(count):
+        if abs(stack[r, j]) > largest:
+            largest, found = abs(stack[r, j]), r
+    if found >= 0:
+        for c in range(j, len(top)):
+            top[c], stack[found, c] = stack[found, c], top[c]
 
 
 @kernel
@@ -20,6 +36,7 @@ def absorb(U: Array, stack: Array, count: int, work: Array) -> None:
     width = len(U)
     for j in range(width):
         rest, squares = width - j - 1, 0.0
+        _pivot_on_largest(U[j], stack, count, j)
         clear(work, rest)
         for r in range(count):
             if stack[r, j] != 0:
@@ -89,7 +106,7 @@ def _add_cost_to_go(U: Array, nu: int, s: Array, out: Array) -> None:
 
 
 @kernel
-def solve(model: Model, point: Point, residuals: Residuals, riccati: Riccati) -> None:
+def solve(model: Model, residuals: Residuals, riccati: Riccati) -> None:
     """Compute the Newton step from the point's residuals and the current forces."""
     nx, nu = model.B.shape
     N, width, moves = len(riccati.U) - 1, riccati.U.shape[1], model.moves
@@ -111,7 +128,7 @@ def solve(model: Model, point: Point, residuals: Residuals, riccati: Riccati) ->
             for i in range(size):
                 add_scaled(slope[i], riccati.F[i], g, width)
             for j in range(nu):
-                g[j] += point.gradient[k * nu + j] + point.dual[k * nu + j] + force[k * nu + j]
+                g[j] += residuals.stationarity[k * nu + j] + force[k * nu + j]
             for j in range(moves):
                 g[j] += force[N * nu + k * rows + j]
                 g[nu + nx + j] -= force[N * nu + k * rows + j]

@@ -11,7 +11,7 @@ quantity and the moving one lies between stairs[q − 1] and stairs[q + 1]. Even
 
 from math import inf
 
-from ctrlopt.mpc.kernels.layout import DATA_SIZE, Point, Terms
+from ctrlopt.mpc.kernels.layout import Point, Terms
 from ctrlopt.mpc.kernels.linking import inlined, kernel
 from ctrlopt.problem.arrays import Array
 
@@ -88,7 +88,7 @@ def snap(terms: Terms, point: Point, moves: int, u_prev: Array, fraction: float)
     for i in range(n):
         q = point.piece[i]
         if q % 2 == 1:
-            near = fraction * allowance[i] + 1e-15 * point.totals[DATA_SIZE] * terms.unit[i]
+            near = fraction * allowance[i]
             if u[i] - terms.stairs[i, q - 1] <= near:
                 u[i] = terms.stairs[i, q - 1]
             elif terms.stairs[i, q + 1] - u[i] <= near:
@@ -98,7 +98,7 @@ def snap(terms: Terms, point: Point, moves: int, u_prev: Array, fraction: float)
         start, level, anchored = 0, u_prev[j], True
         for k in range(N + 1):
             i, row = k * nu + j, n + k * width + j
-            if k == N or not _holds_still(terms, point, row, fraction):
+            if k == N or not _holds_still(terms, point, row, fraction * allowance[min(i, n - 1)]):
                 for member in range(start, k):
                     i_member = member * nu + j
                     u[i_member] = clip(level, terms.lower[i_member], terms.upper[i_member])
@@ -109,6 +109,6 @@ def snap(terms: Terms, point: Point, moves: int, u_prev: Array, fraction: float)
 
 
 @inlined
-def _holds_still(terms: Terms, point: Point, row: int, fraction: float) -> bool:
+def _holds_still(terms: Terms, point: Point, row: int, near: float) -> bool:
     kinked = terms.weight[row] > 0 or terms.lower[row] == 0 or terms.upper[row] == 0
-    return bool(kinked and abs(point.value[row]) <= fraction * point.allowance[row])
+    return bool(kinked and abs(point.value[row]) <= near)

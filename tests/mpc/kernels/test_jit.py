@@ -76,3 +76,25 @@ def test_a_damaged_cache_is_written_again(damaged, tmp_path, monkeypatch):
     file.write_bytes(file.read_bytes()[:40])
     assert compiles()
     assert not compiles()
+
+
+def test_the_package_runs_with_numba_switched_off(tmp_path, monkeypatch):
+    code = """if True:
+        import warnings, ctrlopt as co
+        warnings.simplefilter("error")
+        plant = co.plants.mass_spring(1, dt=1)
+        mpc = co.SparseMPC(plant, 1, 1, 3, l1=0.1, u_min=-1, u_max=1, x_max=1)
+        lasso = co.solve(co.Problem(co.LeastSquares([[1, 2], [3, 1], [0, 1]], [1, 2, 3]), co.L1(1)))
+        gain = co.sparse_lqr(co.plants.mass_spring(2), Q=1, R=1, gammas=[0.1])[0]
+        print(*mpc([0.9, 0]), *lasso.x, gain.cost)
+        try:
+            mpc([9, 0])
+        except co.InfeasibleError:
+            print(0)
+    """
+    compiled = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    plain = python(code, tmp_path)
+    assert len(compiled) == 5
+    assert list(map(float, plain.stdout.split())) == pytest.approx(list(map(float, compiled)))
+    assert not plain.stderr

@@ -1,0 +1,63 @@
+"""Weights that rank goals many orders apart, against 150-digit arithmetic."""
+
+import control as ct
+import numpy as np
+import pytest
+
+import ctrlopt as co
+from tests.mpc.exact import exact_inputs
+from tests.mpc.oracle import reference
+from tests.mpc.random_cases import RANKINGS, ranked_case
+
+SERVO = ct.ss([[1, 1, 0.5], [0, 1, 1], [0, 0, 1]], [[1 / 6], [0.5], [1]], np.eye(3), 0, 1)
+
+
+@pytest.mark.parametrize("ranking", RANKINGS)
+def test_the_exact_oracle_agrees_with_clarabel_on_mild_weights(ranking):
+    for seed in range(4):
+        case = ranked_case(np.random.default_rng(seed), ranking, 10.0)
+        inputs = reference(case)[2]
+        np.testing.assert_allclose(exact_inputs(case, 0 * inputs), inputs, atol=1e-5)
+
+
+@pytest.mark.parametrize("ratio", [1e8, 1e10, 1e12])
+@pytest.mark.parametrize("ranking", RANKINGS)
+def test_every_input_is_right(ranking, ratio, path):
+    for seed in range(12):
+        case = ranked_case(np.random.default_rng(seed), ranking, ratio)
+        plan = case.controller().solve(**case.signals)
+        assert plan.status == "solved"
+        np.testing.assert_allclose(plan.inputs, exact_inputs(case, plan.inputs), atol=1e-4)
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e8, 1e9, 1e10, 1e12])
+def test_a_heavy_state_weight_leaves_the_light_goal_its_input(weight):
+    plant = ct.ss([[1.3, -0.2], [0.3, 0.9]], [[0.6, -1.3], [-0.6, 1.0]], np.eye(2), 0, 1)
+    mpc = co.SparseMPC(plant, [weight, 1], 1e-3, 8, Qf=[weight, 1], u_min=-1, u_max=1)
+    plan = mpc.solve([0.5, -0.2])
+    np.testing.assert_allclose(plan.inputs[:, 0], [1, 0.9923], atol=1e-4)
+    assert plan.cost - weight / 4 == pytest.approx(0.1924, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("Qf", "horizon", "x", "first", "cost"),
+    [
+        (1e10, 10, [1, 0, 0], -0.760353, 1.868859),
+        (1e11, 8, [0.5, 0, 0], -0.530572, 0.426862),
+        (1e12, 10, [0.5, -1, 0], 1.0, 0.538911),
+    ],
+)
+def test_a_heavy_terminal_weight(Qf, horizon, x, first, cost):
+    plan = co.SparseMPC(SERVO, [1, 0, 0], 1e-3, horizon, Qf=Qf, u_min=-1, u_max=1).solve(x)
+    assert (plan.inputs[0, 0], plan.cost) == pytest.approx((first, cost), abs=1e-6)
+
+
+def test_tiny_stage_weights():
+    limit, x_ref = np.array([np.inf, 1, 1]), np.zeros((3, 11))
+    x_ref[0, 10] = 5
+    bounds = {"u_min": -1, "u_max": 1, "x_min": -limit, "x_max": limit}
+    plan = co.SparseMPC(SERVO, [1e-5, 1e-9, 1e-13], 1e-9, 10, Qf=1e6, **bounds).solve(
+        [0] * 3, x_ref
+    )
+    assert plan.inputs[0, 0] == pytest.approx(0.030807, abs=1e-6)
+    assert plan.cost == pytest.approx(5.338778e-4, rel=1e-6)
