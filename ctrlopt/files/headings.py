@@ -84,7 +84,7 @@ def _refuse_numbering(name: str, part: str, lines: Sequence[Sequence[str]]) -> N
         )
 
 
-def _is_index(name: str, sheet: Sheet, j: int, inputs: list[str]) -> bool:
+def _is_index(name: str, sheet: Sheet, j: int, inputs: list[str], plain_A: bool) -> bool:
     """Return whether column j of an input matrix only numbers the states."""
     others, column = list(sheet.headings[0]), sheet.values[:, j]
     heading, known = others.pop(j), {_key(entry) for entry in inputs}
@@ -101,6 +101,8 @@ def _is_index(name: str, sheet: Sheet, j: int, inputs: list[str]) -> bool:
     # A first column that counts is likely an index if it is long, or if other cells have fractions.
     stands_out = len(column) >= _LONG_COUNT or (sheet.values != sheet.values.round()).any()
     counts_first = j == 0 and len(column) > 1 and is_count([cells[0] for cells in sheet.cells])
+    if plain_A and not any(map(_INPUT_HEADING.fullmatch, others)):
+        stands_out = len(column) >= _LONG_COUNT
     named_input = _INPUT_HEADING.fullmatch(heading) or len(inputs) == len(others) + 1
     whole = (column == column.round()).all()
     if not named_input and ((index_word and whole) or (counts_first and stands_out)):
@@ -112,16 +114,20 @@ def _is_index(name: str, sheet: Sheet, j: int, inputs: list[str]) -> bool:
 
 
 def without_index(
-    name: str, sheet: Sheet, role: str, columns: int | None, inputs: list[str]
+    name: str, sheet: Sheet, role: str, columns: int | None, inputs: list[str], plain_A: bool
 ) -> Sheet:
-    """Return a sheet with no index column. `columns` is the width it must have, if that is known."""
+    """Return a sheet with no index column.
+
+    `columns` is the width that it must have, if that is known, and `inputs` the names listed for
+    them. `plain_A` says that A has headings but no index, so B's writer most likely adds none.
+    """
     rows, width = sheet.values.shape
     if role in ("A", "M"):
         columns = rows
     kept = list(range(width))
     if sheet.headings and width > 1:
         if role == "B" and columns is None:
-            kept = [j for j in kept if not _is_index(name, sheet, j, inputs)]
+            kept = [j for j in kept if not _is_index(name, sheet, j, inputs, plain_A)]
         elif width - 1 == columns and not sheet.labels:
             kept = kept[1:] if is_count([cells[0] for cells in sheet.cells]) else kept
     if len(kept) < width:

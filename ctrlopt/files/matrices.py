@@ -215,7 +215,9 @@ class MatrixFile:
             return array, None
         lists = (self.value(found) for found in self.roles.find("inputs") if role == "B")
         inputs = next((names for names in lists if isinstance(names, list)), [])
-        sheet = without_index(name, sheet, role, columns, [str(entry) for entry in inputs])
+        squares = (self.variables[A].sheet for A in self.roles.find("A"))
+        plain_A = any(A and A.headings and len(A.values) == len(A.values.T) for A in squares)
+        sheet = without_index(name, sheet, role, columns, list(map(str, inputs)), plain_A)
         return as_array(name, sheet.values), sheet
 
     def _check_order(self, role: str, name: str, sheet: Sheet | None, *, transposed: bool) -> None:

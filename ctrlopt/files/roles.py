@@ -285,17 +285,24 @@ class Roles:
         if role in _OTHER_NOTATION and A not in self.spelled(self.family, "A"):
             pattern += f"|{_OTHER_NOTATION[role]}"
 
-        def of_another_plant(name: str) -> bool:
-            # Sampling leaves C and D as they are, so Cc may well go with Ad.
-            return any(
-                self._has_plant(family)
-                and not (
-                    family.prefix == self.family.prefix and re.fullmatch(timebase, family.suffix)
-                )
-                for family in _readings(name, role.lower())
-            )
+        # Cp brings Dp along, and Bw brings Dw.
+        partners = [
+            name
+            for part in ("B", "C") * (role == "D")
+            for family in _readings(self.given.get(part) or "", part.lower())
+            for name in self.spelled(family, "D")
+        ]
 
-        return [
+        def is_twin(family: _Family) -> bool:
+            """Sampling leaves C and D as they are, so Cc may well go with Ad."""
+            suffixes = family.suffix, self.family.suffix
+            same_plant = all(re.fullmatch(f"{timebase}?", suffix, re.I) for suffix in suffixes)
+            return role != "E" and family.prefix == self.family.prefix and same_plant
+
+        def of_another_plant(name: str) -> bool:
+            return any(self._has_plant(f) and not is_twin(f) for f in _readings(name, role.lower()))
+
+        return partners + [
             name
             for name, variable in self.variables.items()
             if variable.size

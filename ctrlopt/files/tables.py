@@ -115,7 +115,8 @@ class _Lines:
             self._check_headings(above[-1][0], rows[0][0], len(rows[0][1]) - skip, skip)
         comments = [line for line in self.written if _COMMENT.match(line)]
         lines = [cells for _, cells in above]
-        lines = lines or [line.strip("#% ").split(delimiter) for line in comments[-1:]]
+        if not lines and comments and ", " not in comments[-1]:  # as numpy.savetxt writes headings
+            lines = [comments[-1].strip("#% ").split(delimiter)]
         headings = [
             [cell.strip() for cell in cells[skip - width :]]
             for cells in lines

@@ -242,6 +242,16 @@ def test_a_c_from_elsewhere_is_asked_about(load, variables, chosen, doubt):
         load(variables, dt=0, names={"A": chosen})
 
 
+def test_the_d_that_goes_with_a_named_c_is_asked_about(load):
+    with pytest.raises(co.InputError, match='"D": "Dp"'):
+        load({"A": A, "B": B, "Cp": C, "Dp": D}, dt=0, names={"C": "Cp"})
+
+
+def test_the_matrices_of_another_plant_are_not_asked_about(load):
+    variables = {"A1": A, "B1": B, "Ad": A, "Bd": B, "Cd": C, "Ed": A}
+    assert_same(load(variables, dt=0.1, names={"A": "A1"}), C=np.eye(3), D=np.zeros((3, 2)))
+
+
 def test_other_variables_are_not_asked_about(load):
     others = {
         "C1": C,

@@ -210,10 +210,17 @@ def test_an_index_column_is_not_an_input(tmp_path, files):
 
 @pytest.mark.parametrize(
     ("above", "files"),
-    [("u,d", {}), ("F1,F2", {}), ("My plant", {}), ("left,right", {"inputs": "left,right"})],
+    [
+        ("u,d", {}),
+        ("F1,F2", {}),
+        ("My plant", {}),
+        ("# cart, rev B", {}),
+        ("left,right", {"inputs": "left,right"}),
+        ("thrust,flap", {"A": "p,v\n1,2\n3,4"}),
+    ],
 )
 def test_an_input_may_look_like_an_index(tmp_path, above, files):
-    plant = load(tmp_path, A="1,2\n3,4", B=f"{above}\n0,0.1\n1,0.2", **files)
+    plant = load(tmp_path, **{"A": "1,2\n3,4", "B": f"{above}\n0,0.1\n1,0.2"} | files)
     assert plant.B.tolist() == [[0, 0.1], [1, 0.2]]
 
 
