@@ -15,9 +15,9 @@ import scipy.sparse
 from ctrlopt.errors import InputError
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_scalar
+from ctrlopt.problem.minimiser import minimiser
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.separable import Box
-from ctrlopt.problem.smooth import minimiser
 
 # A block bound to a problem takes its input, and a vector that is added to ∇f or None.
 Evaluation = Callable[[Array, Array | None], Array]

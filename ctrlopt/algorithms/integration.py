@@ -11,6 +11,7 @@ import scipy.integrate
 
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
+from ctrlopt.problem.status import NotConverged, Status
 
 HUGE = 1e200  # of the state's squared norm
 
@@ -82,19 +83,25 @@ def steps(
 
 def integrate(
     dynamics: Dynamics, time: Array, holds: Array, noise: Array | None
-) -> tuple[Array, bool]:
-    """Return the states at `time`, as far as they exist, and whether the budget ran out.
+) -> tuple[Array, Status, str]:
+    """Return the states at `time` as far as they exist, and the status and cause of an early end.
 
     Each sample of the noise starts at one of `holds`, which are among those times.
     """
     states, brief = [dynamics.start], 1e-3 * (time[1] - time[0])
     left = dynamics.budget
-    with contextlib.suppress(Escape), quiet():
-        for k in range(1 if noise is None else len(holds) - 1):
-            end, sample = (holds[-1], None) if noise is None else (holds[k + 1], noise[k])
-            for solver in steps(dynamics, states[-1], (holds[k], end), brief, sample):
-                passed = time[len(states) : np.searchsorted(time, solver.t, side="right")]
-                states += list(solver.dense_output()(passed).T) if len(passed) else []
-                if (left := left - 1) <= 0:
-                    return np.array(states), True
-    return np.array(states), False
+    try:
+        with quiet():
+            for k in range(1 if noise is None else len(holds) - 1):
+                end, sample = (holds[-1], None) if noise is None else (holds[k + 1], noise[k])
+                for solver in steps(dynamics, states[-1], (holds[k], end), brief, sample):
+                    passed = time[len(states) : np.searchsorted(time, solver.t, side="right")]
+                    states += list(solver.dense_output()(passed).T) if len(passed) else []
+                    if (left := left - 1) <= 0:
+                        cause = "the flow chattered or oscillated too fast to follow"
+                        return np.array(states), Status.MAX_ITERATIONS, cause
+    except NotConverged as error:
+        return np.array(states), Status.INACCURATE, str(error)
+    except Escape:
+        pass
+    return np.array(states), Status.DIVERGED, "the flow overflowed or became NaN"

@@ -15,7 +15,7 @@ from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_vector
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.runs import draw_noise, random_source, require_memory
-from ctrlopt.problem.status import Status, warn_status
+from ctrlopt.problem.status import NotConverged, Status, warn_status
 
 _GROWTH = 200.0  # of the state's speed, from the first tenth of a run to its end
 _WATCHED = 40  # intervals, of which a run's speed is judged on no fewer
@@ -51,6 +51,7 @@ def simulate(
     control.TimeResponseData
         Its outputs are the primal iterate, and its states the algorithm's. If the run diverges,
         `success` is False, `message` says so and a warning is given; a run that overflows ends early.
+        So does one in which an inner solve, such as that for the prox of f, does not converge.
     """
     if isinstance(algorithm, Flow):
         return _simulate_flow(algorithm, problem, timepts, initial_state, noise, seed)
@@ -64,14 +65,15 @@ def simulate(
     watched = _watched(time, structure.discrete)
     with np.errstate(all="ignore"):
         if structure.discrete:
-            states, primal = _iterate(stepper, state, watched, samples)
+            states, primal, failure = _iterate(stepper, state, watched, samples)
         else:
-            states, primal = _follow(stepper, state, watched, time, samples)
-        message = _divergence(states, watched, _onset(samples, time, structure.discrete))
+            states, primal, failure = _follow(stepper, state, watched, time, samples)
+        message = failure or _divergence(states, watched, _onset(samples, time, structure.discrete))
     if len(watched) > len(time):
         asked = np.isin(watched[: len(states)], time)
         states, primal = states[asked], primal[asked]
-    warn_status(Status.DIVERGED if message else Status.SOLVED, message or "")
+    if message:
+        warn_status(Status.INACCURATE if failure else Status.DIVERGED, message)
     labels = state_labels(structure, problem)
     return _response(time, primal, states, labels, algorithm.title, message)
 
@@ -84,17 +86,14 @@ def _simulate_flow(
     watched = _watched(time, False) if isinstance(flow, Algorithm) else time
     samples = _samples(noise, problem, len(time) - 1, seed)
     with np.errstate(all="ignore"):
-        states, spent = integrate(dynamics, watched, time, samples)
+        states, status, cause = integrate(dynamics, watched, time, samples)
     if len(states) < len(watched):
-        cause = (
-            "chattered or oscillated too fast to follow" if spent else "overflowed or became NaN"
-        )
-        message = f"the flow {cause} after time {watched[len(states) - 1]:g}"
+        message = f"after time {watched[len(states) - 1]:g}, {cause}"
     elif isinstance(flow, Algorithm):
         message = _divergence(states, watched, _onset(samples, time, False))
     states = states[np.isin(watched[: len(states)], time)]
     if message:
-        warn_status(Status.MAX_ITERATIONS if spent else Status.DIVERGED, message)
+        warn_status(status, message)
     title = getattr(flow, "title", repr(flow))
     return _response(time, states[:, : problem.size], states, dynamics.labels, title, message)
 
@@ -191,7 +190,8 @@ def _onset(noise: Array | None, time: Array, discrete: bool) -> float:
 
 def _iterate(
     stepper: Stepper, state: Array, time: Array, noise: Array | None
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, str | None]:
+    """Return the states and the iterates at `time`, and what failed if an inner solve did."""
     states, size = np.empty((len(time), stepper.size)), len(stepper.primal())
     structure = stepper.structure
     is_state = (
@@ -201,7 +201,12 @@ def _iterate(
     primal = states[:, :size] if is_state else np.empty((len(time), size))
     wanted, following, row = (time - time[0]).astype(int).tolist(), np.empty(stepper.size), 0
     for k in range(wanted[-1] + 1):
-        stepper.evaluate(state, following, None if noise is None else noise[k])
+        try:
+            stepper.evaluate(state, following, None if noise is None else noise[k])
+        except NotConverged as error:
+            if row == 0:  # a response needs one sample
+                primal[0], states[0], row = np.nan, state, 1
+            return states[:row], primal[:row], f"at iteration {time[0] + k:g}, {error}"
         if k == wanted[row]:
             states[row] = state
             if not is_state:
@@ -210,21 +215,29 @@ def _iterate(
         if not following.dot(following) < HUGE:
             break
         state, following = following, state
-    return states[:row], primal[:row]
+    return states[:row], primal[:row], None
 
 
 def _follow(
     stepper: Stepper, state: Array, time: Array, holds: Array, noise: Array | None
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, str | None]:
+    """`_iterate` for a flow."""
+
     def derivative(t: float, w: Array, sample: Array | None) -> Array:
         stepper.evaluate(w, out := np.empty(stepper.size), sample)
         return out
 
-    states, primal = integrate(Dynamics(derivative, state, []), time, holds, noise)[0], []
-    for k, w in zip(np.searchsorted(holds, time, side="right") - 1, states, strict=False):
-        derivative(0.0, w, None if noise is None else noise[k])
-        primal.append(stepper.primal().copy())
-    return states, np.array(primal)
+    states, status, cause = integrate(Dynamics(derivative, state, []), time, holds, noise)
+    primal = np.full((len(states), len(stepper.primal())), np.nan)
+    failure = f"after time {time[len(states) - 1]:g}, {cause}"
+    for row, k in enumerate(np.searchsorted(holds, time[: len(states)], side="right") - 1):
+        try:
+            derivative(0.0, states[row], None if noise is None else noise[k])
+        except NotConverged as error:
+            kept = max(row, 1)
+            return states[:kept], primal[:kept], f"at time {time[row]:g}, {error}"
+        primal[row] = stepper.primal()
+    return states, primal, failure if status == Status.INACCURATE else None
 
 
 def _divergence(states: Array, time: Array, onset: float) -> str | None:

@@ -13,8 +13,13 @@ from ctrlopt.errors import InputError
 Array = NDArray[np.float64]
 IntArray = NDArray[np.int64]
 
+EPS = float(np.finfo(float).eps)
+
 # Asymmetry or negative curvature below this fraction of a matrix's diagonal counts as rounding.
-_ROUNDING = 1e-9
+WEIGHT_ROUNDING = 1e-9
+DIAGONAL_FLOOR = 1e-6  # of the largest diagonal entry, whose rounding error reaches the others
+_SLIGHT = 1e-3  # of the largest entry: a negative eigenvalue that data of a few digits can have
+_SHIFT_MARGIN = 1.1  # so that a shift is still enough when printed with two digits
 
 
 def as_array(name: str, value: Any, *, infinite: bool = False) -> Array:
@@ -106,20 +111,34 @@ def as_weight(name: str, value: Any, size: int) -> Array:
         )
     # Judged with a unit diagonal, so that a large entry cannot hide a fault in a small one.
     diagonal = np.abs(np.diag(array))
-    root = np.sqrt(diagonal + 1e-6 * diagonal.max(initial=0.0)) if diagonal.any() else np.ones(size)
+    root = np.sqrt(diagonal + DIAGONAL_FLOOR * diagonal.max()) if diagonal.any() else np.ones(size)
     scaled = array / np.outer(root, root)
-    if np.abs(scaled - scaled.T).max(initial=0.0) > _ROUNDING:
+    if np.abs(scaled - scaled.T).max(initial=0.0) > WEIGHT_ROUNDING:
         i, j = np.unravel_index(np.argmax(np.abs(scaled - scaled.T)), array.shape)
         raise InputError(
             f"{name} must be symmetric, but {name}[{i}, {j}] = {array[i, j]:g} and "
             f"{name}[{j}, {i}] = {array[j, i]:g}; pass ({name} + {name}.T) / 2 if that is meant"
         )
     array = (array + array.T) / 2
-    if np.linalg.eigvalsh(scaled).min(initial=0.0) < -_ROUNDING or (
+    if np.linalg.eigvalsh(scaled).min(initial=0.0) < -WEIGHT_ROUNDING or (
         array.any() and not diagonal.any()
     ):
-        raise InputError(
-            f"{name} is indefinite (it has the eigenvalue {np.linalg.eigvalsh(array)[0]:.3g}); it must "
-            f"be positive semidefinite, such as a non-negative diagonal or a product C.T @ C"
-        )
+        raise indefinite(name, float(np.linalg.eigvalsh(array)[0]), float(np.abs(array).max()))
     return array
+
+
+def indefinite(name: str, eigenvalue: float, largest: float) -> InputError:
+    """Return the refusal of a matrix with this least eigenvalue and this largest entry."""
+    cure = "such as a non-negative diagonal or a product C.T @ C"
+    if -_SLIGHT * largest <= eigenvalue < 0:
+        cure = (
+            f"and beside its largest entry, {largest:.3g}, that may come from rounded data. If so, "
+            f"add {-_SHIFT_MARGIN * eigenvalue:.2g} times the identity to {name}, or set its "
+            "negative eigenvalues to zero"
+        )
+    else:
+        cure += f"; adding {-_SHIFT_MARGIN * eigenvalue:.2g} times the identity would make it so"
+    return InputError(
+        f"{name} is indefinite (it has the eigenvalue {eigenvalue:.3g}); it must be positive "
+        f"semidefinite, {cure}"
+    )

@@ -8,7 +8,7 @@ import scipy.optimize
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ctrlopt.errors import CtrloptError, InputError
+from ctrlopt.errors import InputError
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_array
 from ctrlopt.problem.constraints import as_returned
@@ -16,6 +16,7 @@ from ctrlopt.problem.coupled import HalfSpace, L2Ball
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.regularizer import ROUNDING, Regularizer
 from ctrlopt.problem.separable import Box
+from ctrlopt.problem.status import NotConverged
 
 _DYKSTRA_SWEEPS, _ADMM_SWEEPS, _MOST_STORED = 100, 20_000, 500
 
@@ -151,7 +152,7 @@ class Intersection(Set):
                 factor = 4.0 if apart > 100 * moved else 0.25 if moved > 100 * apart else 1.0
                 if 1 <= weight * factor <= 1e3 * max(far / spread, 1.0):
                     weight, shifts = weight * factor, shifts / factor
-        raise CtrloptError("the projection did not settle: the sets barely meet, or not at all")
+        raise NotConverged("the projection did not settle: the sets barely meet, or not at all")
 
     def jacobian(self, v: Array, step: float) -> Matrix:
         if not self._pair:

@@ -1,8 +1,6 @@
 """Smooth terms f."""
 
-import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +8,26 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, splu
 
 from ctrlopt.errors import InputError
 from ctrlopt.problem import matrices
-from ctrlopt.problem.arrays import Array, as_array, as_scalar, as_vector, as_weight
+from ctrlopt.problem.arrays import (
+    DIAGONAL_FLOOR,
+    EPS,
+    WEIGHT_ROUNDING,
+    Array,
+    as_array,
+    as_scalar,
+    as_vector,
+    as_weight,
+    indefinite,
+)
 from ctrlopt.problem.matrices import Matrix
+from ctrlopt.problem.minimiser import minimiser as minimiser
+
+_OPERATOR_ROUNDING = 1e-8  # asymmetry; an operator may itself come from an iterative solve
+_EIGENVALUE_RTOL = 1e-4  # a message shows three digits
 
 
 class SmoothTerm(ABC):
@@ -86,9 +98,7 @@ class Quadratic(SmoothTerm):
         if not isinstance(Q, LinearOperator) and (Q != 0).sum() == np.count_nonzero(Q.diagonal()):
             self._diagonal = np.array(Q.diagonal())
             if self._diagonal.min() < 0:
-                raise InputError(
-                    f"Q is indefinite: its diagonal has the entry {self._diagonal.min():g}"
-                )
+                raise indefinite("Q", self._diagonal.min(), np.abs(self._diagonal).max())
             self.Q = scipy.sparse.diags_array(self._diagonal, format="csr")
         else:
             self.Q = as_weight("Q", Q, self.size) if isinstance(Q, np.ndarray) else _semidefinite(Q)
@@ -114,25 +124,43 @@ def _semidefinite(Q: Matrix) -> Matrix:
     if isinstance(Q, LinearOperator):
         x = np.random.default_rng(0).standard_normal((Q.shape[0], 4))
         small = x.T @ (Q @ x)
-        if np.abs(small - small.T).max() > 1e-8 * np.abs(small).max() or small.diagonal().min() < 0:
-            raise InputError("the operator Q must be symmetric and positive semidefinite")
+        if np.abs(small - small.T).max() > _OPERATOR_ROUNDING * np.abs(small).max():
+            raise InputError("the operator Q must be symmetric")
+        if (quotient := (small.diagonal() / (x * x).sum(axis=0)).min()) < 0:
+            raise InputError(
+                f"the operator Q is indefinite (it has an eigenvalue of {quotient:.3g} or less); "
+                "it must be positive semidefinite, such as a product C.T @ C"
+            )
         return Q
     diagonal = np.abs(Q.diagonal())
-    scale = scipy.sparse.diags_array((diagonal + 1e-6 * (diagonal.max() or 1.0)) ** -0.5)
+    scale = scipy.sparse.diags_array((diagonal + DIAGONAL_FLOOR * (diagonal.max() or 1.0)) ** -0.5)
     scaled = scale @ Q @ scale
-    if abs(scaled - scaled.T).max() > 1e-9:
+    if abs(scaled - scaled.T).max() > WEIGHT_ROUNDING:
         raise InputError("Q must be symmetric; if only one triangle is stored, add the other")
-    shifted = ((scaled + scaled.T) / 2 + 1e-9 * scipy.sparse.eye_array(len(diagonal))).tocsc()
+    Q = scipy.sparse.csr_array((Q + Q.T) / 2)
+    if not _is_definite((scaled + scaled.T) / 2, WEIGHT_ROUNDING):
+        raise indefinite("Q", _negative_eigenvalue(Q), abs(Q).max())
+    return Q
+
+
+def _is_definite(M: Matrix, shift: float) -> bool:
+    """Return whether a symmetric sparse matrix plus shift·I has only positive pivots."""
+    shifted = (M + shift * scipy.sparse.eye_array(M.shape[0])).tocsc()
     try:
-        factor = scipy.sparse.linalg.splu(
-            shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0
-        )
-        definite = factor.U.diagonal().min() > 0 and (factor.perm_r == factor.perm_c).all()
+        factor = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:
-        definite = False
-    if not definite:
-        raise InputError("Q is indefinite; it must be positive semidefinite")
-    return scipy.sparse.csr_array((Q + Q.T) / 2)
+        return False
+    return bool(factor.U.diagonal().min() > 0 and (factor.perm_r == factor.perm_c).all())
+
+
+def _negative_eigenvalue(Q: Matrix) -> float:
+    """Return the least eigenvalue by bisection, since Lanczos fails on a crowd of them near zero."""
+    high = 2 * float(abs(Q).sum(axis=1).max())
+    low = EPS**2 * high
+    while high > (1 + _EIGENVALUE_RTOL) * low:
+        middle = np.sqrt(low) * np.sqrt(high)
+        low, high = (low, middle) if _is_definite(Q, middle) else (middle, high)
+    return -high
 
 
 class Logistic(SmoothTerm):
@@ -175,44 +203,3 @@ class Logistic(SmoothTerm):
 
     def _find_curvature(self) -> tuple[float, float]:
         return self.ridge, matrices.singular_range(self.F)[1] ** 2 / 4 + self.ridge
-
-
-def minimiser(f: SmoothTerm, curvature: Matrix) -> Callable[[Array], Array]:
-    """Return the map from c to the minimiser of f(x) + ½ x'·curvature·x − c'x."""
-    zero = np.zeros(f.size)
-    if f.constant_hessian:
-        solve, slope = _factor(f, zero, curvature), f.gradient(zero)
-        return lambda c: solve(c - slope)
-
-    def newton(c: Array) -> Array:
-        # Always from the same start, so that the map is a pure function.
-        x = getattr(f, "inside", zero)
-        residual = f.gradient(x) + curvature @ x - c
-        for _ in range(200):
-            step, size = _factor(f, x, curvature)(residual), np.linalg.norm(residual)
-            for length in 0.5 ** np.arange(40):
-                trial = x - length * step
-                if np.isfinite(f.value(trial)):
-                    following = f.gradient(trial) + curvature @ trial - c
-                    if np.linalg.norm(following) < (1 - length / 4) * size:
-                        break
-                if length * np.linalg.norm(step) <= 1e-15 * np.linalg.norm(x):
-                    return x
-            else:
-                break
-            x, residual = trial, following
-        return x
-
-    return newton
-
-
-def _factor(f: SmoothTerm, x: Array, curvature: Matrix) -> Callable[[Array], Array]:
-    M = matrices.add(f.hessian(x), curvature)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        return matrices.definite_solver(M)
-    # Where f is flat along a direction that T does not see, any of the minimisers will do.
-    ridge = 1e-12 * (np.abs(M.diagonal()).max() or 1.0) * scipy.sparse.eye_array(f.size)
-    try:
-        return matrices.definite_solver(M + ridge)
-    except np.linalg.LinAlgError:
-        raise InputError("this algorithm minimises f at each step, but f is not convex") from None

@@ -3,7 +3,13 @@
 import warnings
 from enum import StrEnum
 
-from ctrlopt.errors import SolverWarning
+import numpy as np
+
+from ctrlopt.errors import CtrloptError, SolverWarning
+
+
+class NotConverged(CtrloptError, np.linalg.LinAlgError):
+    """An inner solve failed. `solve` and `simulate` end there, and report it as a status."""
 
 
 class Status(StrEnum):

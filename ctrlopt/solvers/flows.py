@@ -12,19 +12,23 @@ from typing import Any
 import numpy as np
 import scipy.integrate
 import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 from ctrlopt.algorithms.integration import Dynamics, Escape, Flow, steps
 from ctrlopt.errors import InputError
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_array, as_scalar, as_vector
+from ctrlopt.problem.minimiser import minimiser
 from ctrlopt.problem.problem import Problem
-from ctrlopt.problem.smooth import SmoothTerm, minimiser
+from ctrlopt.problem.smooth import SmoothTerm
+from ctrlopt.problem.status import NotConverged
 from ctrlopt.solvers.form import Form, Iterate, stored
 from ctrlopt.solvers.method import Iterates, Method, Run, default_start
 from ctrlopt.solvers.newton import Plain
 from ctrlopt.solvers.verdicts import Judge
 
 _MOST_STEPS = 2000  # of the integrator, in one iteration of a solve
+_CG_RESIDUAL = 1e-6  # relative; a Hessian by differences allows little better
 
 
 def _require_fit(flow: Method, problem: Any) -> Form:
@@ -49,6 +53,17 @@ def _start(given: Any, x: Array, others: Array) -> Array:
 def _minimiser(f: SmoothTerm) -> Callable[[Array], Array]:
     """Return the inverse of ∇f."""
     return minimiser(f, scipy.sparse.csr_array((f.size, f.size)))
+
+
+def _checked(H: LinearOperator, step: Array, force: Array) -> Array:
+    """Return a solution of H·step = force from conjugate gradients, unless they failed."""
+    residual, size = np.linalg.norm(H @ step - force), np.linalg.norm(force)
+    if residual > _CG_RESIDUAL * size:
+        raise NotConverged(
+            f"conjugate gradients on the Hessian of f stopped with a relative residual of "
+            f"{residual / size:.1e}; give the Hessian as a matrix"
+        )
+    return step
 
 
 @dataclass(frozen=True)
@@ -183,8 +198,11 @@ class EulerLagrangeFlow(Flow, Method):
         start = _start(initial_state, _minimiser(f)(np.zeros(n)), rest)
 
         def factor(x: Array) -> Callable[[Array], Array]:
+            H = stored(f.hessian(x))
+            if isinstance(H, LinearOperator):
+                return lambda force: _checked(H, matrices.definite_solver(H)(force), force)
             try:
-                return matrices.definite_solver(stored(f.hessian(x)))
+                return matrices.definite_solver(H)
             except np.linalg.LinAlgError:
                 raise Escape from None
 

@@ -156,7 +156,9 @@ class FeedbackPath(Sequence[FeedbackDesign]):
         """
         if not self.designs or not self.designs[0]._on_ring:
             return ()
-        return tuple(self.designs[0]._plant._references([design.nnz for design in self]))
+        designs = tuple(self.designs[0]._plant._references([design.nnz for design in self]))
+        warn_unsolved(designs)
+        return designs
 
     def __repr__(self) -> str:
         lines = [

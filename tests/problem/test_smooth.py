@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -123,3 +124,15 @@ def test_bad_arguments_name_the_cause(build, message):
 def test_the_least_curvature_of_a_large_sparse_matrix(least):
     Q = scipy.sparse.diags_array(np.linspace(np.sqrt(least), 1, 5000) ** 2)
     assert 0.999 * least <= co.Quadratic(Q, np.zeros(5000)).m <= least
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+@pytest.mark.parametrize("angle", [0, 0.7])
+@pytest.mark.parametrize("least", [-2.5e-7, -0.125])
+def test_an_indefinite_matrix_is_refused_with_its_eigenvalue_and_a_cure(form, angle, least):
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    Q = turn @ np.diag([1, least]) @ turn.T
+    with pytest.raises(co.InputError, match=f"eigenvalue {least:.3g}") as refusal:
+        co.Quadratic(form(Q))
+    shift = float(re.search(r"(\S+) times the identity", str(refusal.value))[1])
+    assert 0 < co.Quadratic(form(Q + shift * np.eye(2))).m < -0.2 * least
