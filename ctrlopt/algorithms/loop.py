@@ -9,6 +9,7 @@ import numpy as np
 from ctrlopt.algorithms.algorithm import Algorithm
 from ctrlopt.algorithms.blocks import Block, EnvelopeGradient, Gradient, Prox
 from ctrlopt.algorithms.fixed_points import fixed_point_fault, reaches_null_space
+from ctrlopt.algorithms.leaks import leak_fault
 from ctrlopt.algorithms.structure import Structure, exact, signals
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import as_array
@@ -84,7 +85,7 @@ class Loop(Algorithm):
         flags = tuple(i in dual for i in range(states))
         self.name = str(name)
         self._structure = Structure(rows, names, flags, tuple(blocks), system.isdtime(strict=True))
-        self.fault = fixed_point_fault(self._structure)
+        self.fault = fixed_point_fault(self._structure) or leak_fault(self._structure)
         self._misses_null_space = all(flags) or (
             any(flags) and not self.fault and not reaches_null_space(self._structure)
         )

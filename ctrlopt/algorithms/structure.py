@@ -132,6 +132,12 @@ class Structure:
             order += ready
         return tuple(order)
 
+    def exactly_along(self, sigma: Fraction) -> Exact:
+        """`along` for one singular value, in exact arithmetic."""
+        crossing = self.dual_rows[:, np.newaxis] != self.dual_signals
+        rows = np.where(crossing, self.rows * sigma, self.rows)
+        return rows if self.gram is None else np.asarray(rows + self.gram * sigma**2)
+
     def along(self, sigma: Any) -> Array:
         """Return the coefficients along singular directions of T: ``sigma.shape + rows.shape``."""
         crossing = self.dual_rows[:, np.newaxis] != self.dual_signals

@@ -31,9 +31,7 @@ def converges(structure: Structure, f_curvature: float, g_curvature: float, sigm
 
 
 def _state_matrix(structure: Structure, f: float, g: float, sigma: Fraction) -> Exact:
-    crossing, states = structure.dual_rows[:, None] != structure.dual_signals, structure.states
-    rows = np.where(crossing, structure.rows * sigma, structure.rows)
-    rows = rows if structure.gram is None else rows + structure.gram * sigma**2
+    rows, states = structure.exactly_along(sigma), structure.states
     values = signals(rows.shape[1])[:, :states]
     for j in structure.order:
         block = structure.blocks[j]

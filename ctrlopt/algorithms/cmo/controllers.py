@@ -10,7 +10,9 @@ import numpy as np
 
 from ctrlopt.algorithms.cmo.readings import Row, Signal
 from ctrlopt.errors import InputError
-from ctrlopt.problem.arrays import Array, as_array, as_vector
+from ctrlopt.problem.arrays import EPS, Array, as_array, as_vector
+
+_HARMLESS = 1e-12  # a relative shift of the equilibrium that no integrator resolves
 
 
 @dataclass
@@ -135,7 +137,9 @@ class DynamicAlpha(Controller):
         ]
 
     def bias(self, constrained: bool) -> str | None:
-        if abs(self._k2 - self.k1 + self.k3) > 1e-12 * (abs(self.k1) + abs(self.k3)):
+        # The equilibrium moves by the mismatch over k1 − k3, which may itself be small.
+        rounding = 2 * EPS * (abs(self.k1) + abs(self.k3))
+        if abs(self._k2 - self.k1 + self.k3) > rounding + _HARMLESS * abs(self.k1 - self.k3):
             return f"k2 = {self._k2:g} differs from k1 − k3 = {self.k1 - self.k3:g}"
         return None if self._k2 else "with k1 = k3 nothing drives y₁ to zero"
 
