@@ -1,5 +1,6 @@
 """Search for a certificate."""
 
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm, require_fit, require_T
 from ctrlopt.algorithms.catalogue import PrimalDual, PrimalDualFlow
 from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
+from ctrlopt.algorithms.structure import Structure
 from ctrlopt.certificates.certificate import Certificate
 from ctrlopt.certificates.lmi import LMI
 from ctrlopt.certificates.problem_class import ProblemClass, class_for
@@ -18,6 +20,10 @@ from ctrlopt.problem.arrays import as_scalar
 from ctrlopt.problem.problem import Problem
 
 MULTIPLIERS = ("auto", "sector", "zames-falb", "fixed")
+_SLOWEST_POLE = 4.0  # times the decay; a filter is valid only from twice the rate up
+# Times the fastest mode. A faster filter nears Popov's multiplier, which momentum needs, and the
+# rate gains in proportion to 1/pole; but the LMI grows ill conditioned.
+_FAST_POLES = (1e2, 3e4)
 
 
 def certify(
@@ -87,39 +93,55 @@ def certify_class(
             )
         ratio = np.array([1.0, algorithm.mu])
     worst = worst_instance(structure, problems)
-    filters = (
-        1.0
-        if structure.discrete
-        else max(4 * worst.decay, float(np.sqrt(abs(worst.decay) * worst.fastest)))
-    )
-    poles: list[float | None] = [None]
-    if multipliers in ("auto", "zames-falb"):
-        # Sector multipliers alone are rarely enough for a momentum method.
-        momentum = structure.states > 1 and not any(structure.dual_states)
-        poles = [filters] if momentum or multipliers == "zames-falb" else [None, filters]
-    for pole in poles if worst.decay > 0 else []:
-        with np.errstate(all="ignore"):
+    searches: list[Search] = []
+    poles = _poles(structure, worst, multipliers) if worst.decay > 0 else []
+    with np.errstate(all="ignore"):
+        for pole in poles:
             try:
                 search = Search(LMI(structure, problems, pole, ratio))
-                goal = (
-                    worst.decay - search.tolerance(worst.decay)
-                    if rate is None
-                    else search.rate(float(rate))
+                # Filters can only add to a sector proof, so that is pursued only if it stands alone.
+                reached = search.pursue(
+                    worst.decay, rate, climb=pole is not None or len(poles) == 1
                 )
-                feasible, estimate = search.attempt(goal) if 0 < goal < worst.decay else (True, 0.0)
-                if not feasible and pole == poles[-1]:
-                    search.climb(worst.decay, estimate)
-                    if rate is not None and search.found and search.found[-1][0] >= goal:
-                        search.found = [(goal, search.found[-1][1])]
-                    elif rate is not None:
-                        break
             except (np.linalg.LinAlgError, OverflowError):
                 continue
-            for proof in search.proofs(tighten):
-                proof = proof._replace(rate=proof.rate if rate is None else float(rate))
-                if verify(structure, problems, *proof, pole):
-                    return make_certificate(algorithm, problems, worst, proof, pole)
-    return make_certificate(algorithm, problems, worst, None, None)
+            if reached and (proof := _verified(search, rate, tighten)):
+                return make_certificate(algorithm, problems, worst, proof, pole)
+            if not reached and rate is None and search.found:
+                searches.append(search)
+        best, best_pole, decay = None, None, 0.0
+        for search in sorted(searches, key=lambda search: -search.found[-1][0]):
+            # Rounding may spoil a search's best solution, and then the next search's may be better.
+            proof = _verified(search, None, tighten) if search.found[-1][0] > decay else None
+            if proof and search.rate(proof.rate) > decay:
+                best, best_pole, decay = proof, search.lmi.pole, search.rate(proof.rate)
+    return make_certificate(algorithm, problems, worst, best, best_pole)
+
+
+def _poles(structure: Structure, worst: Instance, multipliers: str) -> list[float | None]:
+    """Return the poles of the Zames–Falb filters to try, with None for no filters."""
+    if multipliers not in ("auto", "zames-falb"):
+        return [None]
+    poles: list[float | None] = [1.0]
+    if not structure.discrete:
+        # Every pole is a multiple of the flow's own speeds, so its unit of time drops out.
+        slow, fast = worst.decay, worst.fastest
+        middle = max(_SLOWEST_POLE * slow, sqrt(slow) * sqrt(fast))
+        poles = [middle, *(factor * fast for factor in _FAST_POLES)]
+        if (stiff := _FAST_POLES[0] * fast / slow) > _FAST_POLES[-1]:
+            poles.append(stiff * fast)  # a lightly damped flow needs a pole above fast²/slow
+    # Sector multipliers alone are rarely enough for a momentum method.
+    momentum = structure.states > 1 and not any(structure.dual_states)
+    return poles if momentum or multipliers == "zames-falb" else [None, *poles]
+
+
+def _verified(search: Search, rate: float | None, tighten: bool) -> Proof | None:
+    """Return the best proof of a search that passes the exact check."""
+    for proof in search.proofs(tighten):
+        proof = proof._replace(rate=proof.rate if rate is None else float(rate))
+        if verify(search.lmi.structure, search.lmi.problems, *proof, search.lmi.pole):
+            return proof
+    return None
 
 
 def make_certificate(

@@ -87,6 +87,23 @@ class Search:
         """Return how near to the best decay the search goes."""
         return min(5e-7, 1e-4 * decay) + 2e-16 if self.discrete else 1e-6 * decay
 
+    def pursue(self, ceiling: float, rate: float | None, *, climb: bool) -> bool:
+        """Return whether this rate is reached, or with None a decay just below the ceiling.
+
+        If not, and with `climb`, `found` ends with the best decay that is.
+        """
+        goal = ceiling - self.tolerance(ceiling) if rate is None else self.rate(float(rate))
+        if not 0 < goal < ceiling:
+            return False
+        feasible, estimate = self.attempt(goal)
+        if feasible or not climb:
+            return feasible
+        self.climb(ceiling, estimate)
+        if rate is None or not self.found or self.found[-1][0] < goal:
+            return False
+        self.found = [(goal, self.found[-1][1])]
+        return True
+
     def climb(self, ceiling: float, estimate: float) -> None:
         """Search up to a decay that cannot be exceeded, by Newton's method within a bracket."""
         first = 1.5 * estimate - 0.5 * ceiling if ceiling / 2 < estimate < ceiling else 0.0

@@ -276,3 +276,26 @@ def test_of_many_singular_values_only_the_extremes_count():
     )
     assert many.certified
     assert many.rate == two.rate
+
+
+@pytest.mark.parametrize(("L", "right"), [(10, 0.716), (100, 0.681), (1000, 0.671), (1e6, 0.66)])
+@pytest.mark.parametrize(("speed", "m"), [(1, 1), (1e-7, 1), (1e7, 1e-5), (1e3, 1e8)])
+@pytest.mark.parametrize("velocity_unit", [True, False])
+def test_a_damped_flow_has_its_rate_on_any_time_scale(L, right, speed, m, velocity_unit):
+    # x'' + 2x' + ∇f = 0 at m = 1. On quadratics the rate is 1, which no proof can beat.
+    unit = speed if velocity_unit else 1.0
+    A, B = [[0, unit], [0, -2 * speed]], [[0], [-(speed**2) / (m * unit)]]
+    flow = alg.Loop(ct.ss(A, B, [[1, 0]], 0), [alg.Gradient()])
+    certificate = co.certify(flow, m=m, L=L * m)
+    assert certificate.verify()
+    assert right <= certificate.rate / speed <= 1
+
+
+def test_a_damped_flow_has_a_slower_rate_on_request():
+    flow = alg.Loop(ct.ss([[0, 1], [0, -2]], [[0], [-1]], [[1, 0]], 0), [alg.Gradient()])
+    certificate = co.certify(flow, m=1, L=100, rate=0.5)
+    assert certificate.rate == 0.5
+    assert certificate.constant < 30
+    assert certificate.frequency_test().passed
+    assert co.certify(flow, m=1, L=100).frequency_test().passed
+    assert co.certify(flow, m=1, L=100, rate=0.9).outcome == "no proof found"
