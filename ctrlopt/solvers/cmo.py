@@ -64,7 +64,8 @@ class _LocalJudge(Judge):
         if isinstance(linear.h, Affine):
             iterate = iterate._replace(z=np.r_[iterate.z[: self.form.split], linear.h.b])
         convex = linear.g is None or linear.g.convex
-        return judge.confirm(iterate) if convex else judge.measure(iterate)
+        # A ray of the linearised problem says nothing about the problem itself.
+        return judge.measure_twice(iterate) if convex else judge.measure(iterate)
 
     def hopeless(self, earlier: Iterate, later: Iterate, feasible: bool) -> Status | None:
         return None

@@ -15,11 +15,13 @@ from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.status import Status
 from ctrlopt.solvers.form import Form, Iterate
+from ctrlopt.solvers.rays import HORIZON, ROWS_FIT, has_hidden_ray
 from ctrlopt.solvers.scaling import Units, curvatures, project
 from ctrlopt.solvers.units import choose_units
 
 _SHARE = 0.01  # of the largest entry's size, which every entry may count as its own
 _FAR = 1e8  # times the problem's size: no feasible point, or no optimum, lies nearer
+_NEARLY_STATIONARY = 1e-4  # a dual residual that stalls below this may be the slope of a ray
 _NOISE = 1e-14  # of the largest cost
 _MOST_RESIDUAL, _MOST_GAP = 1e-4, 1e-6  # of the data's size: all that cancellation can excuse
 
@@ -59,6 +61,8 @@ class Judge:
         self.form, self.start, self.tol, self.strict = form, start, tol, False
         self.home = home
         self._curvature: tuple[Array, Array] | None = None
+        self._ray: bool | None = None  # whether there is a hidden one, once that was looked into
+        self._last_dual: float | None = np.inf  # None once a stall has been looked into
 
     @cached_property
     def units(self) -> Units:
@@ -98,6 +102,14 @@ class Judge:
         return iterate._replace(y=np.zeros(len(z)) if level else iterate.y, gradient=gradient)
 
     def confirm(self, iterate: Iterate) -> Residuals:
+        """Measure an iterate. One that passes fails after all if the objective falls along a ray."""
+        residuals = self.measure_twice(iterate)
+        if residuals.error <= self.tol and self._ray is None:
+            self._ray = has_hidden_ray(self.form, self.units, iterate) if not self.strict else None
+        # Along the ray, the slope has no terms to cancel against.
+        return residuals._replace(dual=1.0) if self._ray else residuals
+
+    def measure_twice(self, iterate: Iterate) -> Residuals:
         """Measure an iterate and, if it passes, do so again with a y that is surely a subgradient.
 
         A method gets y from a difference, which is all rounding error if its step is tiny beside z.
@@ -172,7 +184,13 @@ class Judge:
         """
         if self._separates(later, later.y - earlier.y):
             return Status.INFEASIBLE
-        return Status.UNBOUNDED if feasible and self._descends(later, later.x - earlier.x) else None
+        if feasible and self._last_dual is not None:
+            previous, self._last_dual = self._last_dual, (dual := self.measure(later).dual)
+            if max(previous / 2, self.tol) < dual <= _NEARLY_STATIONARY:
+                self._last_dual = None
+                self._ray = self._ray or has_hidden_ray(self.form, self.units, later) or None
+        falls = feasible and (self._ray or self._descends(later, later.x - earlier.x))
+        return Status.UNBOUNDED if falls else None
 
     def _separates(self, iterate: Iterate, direction: Array) -> bool:
         """Check for a plane that has every nearby Kx on one side, and G's domain on the other."""
@@ -198,9 +216,9 @@ class Judge:
         direction = np.where(np.abs(direction / units.x) > 1e-12 * length, direction / length, 0.0)
         f, far, noise = form.f, 100 * _FAR * (units.size or 1.0), 1e-9 * units.size
         # G's final slope and domain are read beyond all its kinks and walls.
-        horizon = 1e30 * max(far, np.abs(iterate.x / units.x).max())
+        horizon = HORIZON * max(far, np.abs(iterate.x / units.x).max())
         z = project(form, v := horizon * form.forward(direction), units.z)
-        if np.abs((z - v) / units.z).max(initial=0.0) > 1e-9 * horizon:
+        if np.abs((z - v) / units.z).max(initial=0.0) > ROWS_FIT * horizon:
             return False
         if f.constant_hessian:
             # From the origin, since a distant iterate's gradient is mostly rounding error.
