@@ -69,7 +69,8 @@ def _shift(
     if not structure.discrete:
         # A pole at zero is known only to the rounding error of the fastest pole.
         fastest = np.abs(np.linalg.eigvals(rows[:n, :n].astype(float))).max()
-        sizes[range(n), range(n)] = np.maximum(sizes.diagonal()[:n], Fraction(fastest))
+        for i in range(n):
+            sizes[i, i] = max(sizes[i, i], Fraction(fastest))
     sensitivity = (np.abs(adjoint) @ sizes + np.abs(rows[-1])) @ np.abs(ideal)
     return float(min(shift, 2**1000)), float(shift / max(sensitivity, shift)) if shift else 0.0
 
