@@ -8,7 +8,7 @@ import numba
 
 
 def compile_cached(function: Callable[..., Any], signature: Any, **options: Any) -> Any:
-    """Return a dispatcher that is compiled for one signature, or under NUMBA_DISABLE_JIT the function."""
+    """Return the function compiled for one signature, or as it is under NUMBA_DISABLE_JIT."""
     if numba.config.DISABLE_JIT:
         return function
     dispatcher = numba.njit(**options)(function)
