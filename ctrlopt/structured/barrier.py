@@ -18,10 +18,12 @@ from ctrlopt.structured.penalty import Groups
 SHARE = 1e-3  # of the centralized cost, that the noise and the weight each add to it
 MARGIN = 1e-6  # of the centralized loop's slowest decay: the least that counts as stable
 CLEARANCE = 10  # margins, within which a pole is taken to be heading for the boundary
+_FLOOR = 1e-6  # of the largest diagonal entry, so that an unseen state gets a finite weight
 
 
 def _floored(values: Array, squares: Array) -> Array:
-    return np.asarray(np.maximum(values, 1e-6 * (values / squares).max() * squares))
+    """Raise the small entries of a diagonal, compared in the units whose squares are given."""
+    return np.asarray(np.maximum(values, _FLOOR * (values / squares).max() * squares))
 
 
 def with_barrier(central: ClosedLoop) -> H2Problem:
@@ -53,4 +55,5 @@ def minimise(
 
 
 def _clear(loop: ClosedLoop) -> bool:
+    """Return whether the poles are well inside the stability margin."""
     return bool(loop.problem.growth(loop.schur.poles).max() < -CLEARANCE * loop.problem.margin)

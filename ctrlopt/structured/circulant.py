@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctrlopt.errors import InputError
-from ctrlopt.problem.arrays import Array, as_array
+from ctrlopt.problem.arrays import EPS, Array, as_array
 
 Symbol = NDArray[Any]  # real if the matrix looks the same in both directions along the ring
 
-_ROUNDING = 1e-10  # of the largest entry
+_ROUNDING = 1e-10  # of the largest entry: the error that a user's computed matrix may have
+_FFT_ROUNDING = 1e-14  # of the largest entry: the error of a transform, or of a mirrored formula
 
 
 def expand(row: Array) -> Array:
@@ -48,10 +49,10 @@ def row_symbol(row: Array) -> Symbol:
     """Return the symbol of a first row of blocks."""
     symbol, mirrored = np.fft.rfft(row, axis=0), np.roll(row[::-1], 1, axis=0)
     # A row such as (−0.9, 0.3, 0.3, 0.3) sums to zero, and its rounding error must not stabilize it.
-    noise = 2 * np.finfo(float).eps * np.abs(row).sum(axis=0)
+    noise = 2 * EPS * np.abs(row).sum(axis=0)
     for part in symbol.real, symbol.imag:
         part[np.abs(part) <= noise] = 0.0
-    even = (np.abs(row - mirrored) <= 1e-14 * np.abs(row).max(axis=0)).all()
+    even = (np.abs(row - mirrored) <= _FFT_ROUNDING * np.abs(row).max(axis=0)).all()
     return symbol.real if even else symbol
 
 
@@ -95,8 +96,8 @@ def read_symbol(name: str, value: Any, n: int, size: int | None) -> Symbol:
     if array.ndim != 3 or len(array) != n:
         return local_symbol(name, as_array(name, value), n, size or 0)
     mirrored = np.roll(array[::-1], 1, axis=0).conj()
-    play = _ROUNDING * np.abs(array) + 1e-14 * np.abs(array).max(axis=0)
-    if (wrong := (np.abs(array - mirrored) > play).any(axis=(1, 2))).any():
+    tolerance = _ROUNDING * np.abs(array) + _FFT_ROUNDING * np.abs(array).max(axis=0)
+    if (wrong := (np.abs(array - mirrored) > tolerance).any(axis=(1, 2))).any():
         k = int(wrong.argmax())
         raise InputError(
             f"{name} is not the symbol of a real matrix: entry {k} must be the conjugate of entry "
@@ -104,7 +105,9 @@ def read_symbol(name: str, value: Any, n: int, size: int | None) -> Symbol:
             "n/2 is real"
         )
     half = ((array + mirrored) / 2)[: n // 2 + 1]
-    return np.asarray(half if (np.abs(half.imag) > 1e-14 * np.abs(half)).any() else half.real)
+    return np.asarray(
+        half if (np.abs(half.imag) > _FFT_ROUNDING * np.abs(half)).any() else half.real
+    )
 
 
 def checked_weight(name: str, symbol: Symbol, *, definite: bool) -> Symbol:
@@ -114,7 +117,7 @@ def checked_weight(name: str, symbol: Symbol, *, definite: bool) -> Symbol:
         raise InputError(f"{name} must be symmetric; a first row needs row[j] = row[-j].T")
     symbol = (symbol + adjoint) / 2
     least = np.linalg.eigvalsh(symbol)[:, 0]
-    if least.min() <= 1e-14 * size if definite else least.min() < -_ROUNDING * size:
+    if least.min() <= _FFT_ROUNDING * size if definite else least.min() < -_ROUNDING * size:
         raise InputError(
             f"{name} must be positive {'' if definite else 'semi'}definite, but has the eigenvalue "
             f"{least.min():.3g} at wavenumber {least.argmin()}"

@@ -15,6 +15,9 @@ from ctrlopt.problem.status import Status
 from ctrlopt.structured.circulant import expand
 
 LOSS_ROUNDING = 1e-12  # the loss that the centralized gain itself may show
+# The default γ, as multiples of the one at which penalty and cost are equal.
+_LEAST_GAMMA, _MOST_GAMMA, _GAMMAS = 1e-4, 30, 25  # from nearly centralized to very sparse
+_PAST_ZERO = 1.001  # times the γ at which the gain vanishes, so that rounding leaves no entry
 
 
 def _root(weight: Array) -> Array:
@@ -207,7 +210,9 @@ def default_gammas(cost: float, penalty: float, top: float) -> Array:
     if not (penalty > 0 and top > 0):
         return np.zeros(1)
     even = cost / penalty
-    return np.geomspace(1e-4 * min(even, top), min(30 * even, 1.001 * top), 25)
+    return np.geomspace(
+        _LEAST_GAMMA * min(even, top), min(_MOST_GAMMA * even, _PAST_ZERO * top), _GAMMAS
+    )
 
 
 def worse(first: Status, second: Status) -> Status:

@@ -10,6 +10,8 @@ from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.problem.matrices import Matrix, Orthogonal
 from ctrlopt.structured.circulant import Symbol
 
+_RIDGES = (1e-14, 1e-11, 1e-8)  # of the diagonal, tried in turn, from the FFT's rounding error up
+
 
 class Fourier(Orthogonal):
     """z = Tx, for a gain with `width` entries at each of n nodes.
@@ -111,12 +113,12 @@ class Fourier(Orthogonal):
     def newton_step(
         self, H: Matrix, shift: Array, active: Any, give: Array, a: Array, target: Array
     ) -> tuple[Array, Array]:
-        """H is as from `block_diagonal`, and `give` is the same at every node."""
+        """H is as from `block_diagonal`. `give`, the rows' compliance, is the same at every node."""
         identity = np.eye(self.exists.shape[1])
         M = np.array(np.broadcast_to(identity, self.pairs.shape))
         M[self.pairs] = H.data if H.nnz == len(self._rows) else H[self._rows, self._columns]
         M += self.blocks(shift)[:, :, None] * identity
-        # In terms of v = dx − give·T'dy, the active rows have no give.
+        # In terms of v = dx − give·T'dy, the active rows are exact equations.
         slack = np.resize(give[: self.width], len(identity))
         damping = _inverse(identity + M * slack)
         v, dy = self.reduced_step(damping @ M, active, self.times(damping, a), target)
@@ -160,7 +162,7 @@ def _solve(M: Array, b: Array) -> Array:
     if not len(M):
         return b
     diagonal = M.diagonal().copy()
-    for ridge in (1e-14, 1e-11, 1e-8):
+    for ridge in _RIDGES:
         _, x, fault = scipy.linalg.lapack.dposv(M.T, b)
         if not fault:
             return np.asarray(x)

@@ -16,7 +16,7 @@ from ctrlopt.problem.status import Status
 from ctrlopt.problem.systems import Plant, copy_plant
 from ctrlopt.progress import progress
 from ctrlopt.structured.barrier import minimise, with_barrier
-from ctrlopt.structured.descent import TOLERANCE, Outcome
+from ctrlopt.structured.descent import ROUGH_TOLERANCE, TOLERANCE, Outcome
 from ctrlopt.structured.designs import (
     FeedbackDesign,
     FeedbackPath,
@@ -28,6 +28,11 @@ from ctrlopt.structured.designs import (
 from ctrlopt.structured.h2 import ClosedLoop, H2Problem
 from ctrlopt.structured.penalty import Groups, make_groups
 from ctrlopt.structured.stabilizing import centralized, starts
+
+# The ε of the weights 1/(‖block‖ + ε): the paper's, or a share of the largest block if that is less.
+_OFFSET, _OFFSET_SHARE = 1e-3, 1e-2
+_TIE = 1e-9  # of the cost; within it, a solved design is preferred to an unsolved one
+_SINGULAR = 1e-13  # an eigenvalue of R, scaled to a unit diagonal, that is only rounding error
 
 
 def sparse_lqr(
@@ -69,7 +74,7 @@ def sparse_lqr(
     given = None if gammas is None else as_sweep("gammas", gammas)
     loop = central = centralized(problem)
     barrier = with_barrier(central)
-    offset = min(1e-3, 1e-2 * groups.norms(central.K).max()) or 1e-3
+    offset = min(_OFFSET, _OFFSET_SHARE * groups.norms(central.K).max()) or _OFFSET
 
     def weights(K: Array) -> Array:
         return np.asarray(groups.penalised / (groups.norms(K) + offset if rounds else 1.0))
@@ -78,7 +83,7 @@ def sparse_lqr(
     designs = {}
     for i in progress(np.argsort(values, kind="stable"), "designing sparse gains"):
         for left in reversed(range(max(rounds, 1))):
-            tol = 1e-4 if left else TOLERANCE
+            tol = ROUGH_TOLERANCE if left else TOLERANCE
             raw = minimise(loop, barrier, groups, values[i] * weights(loop.K), tol)
             loop = raw.loop
         polished = _polish(loop, barrier, loop.K != 0)
@@ -122,7 +127,7 @@ def structured_lqr(
     else:
         loops = [loop]
     outcomes = [_polish(loop, with_barrier(central), allowed) for loop in loops]
-    best = min(outcomes, key=lambda end: end.loop.cost * (1 + 1e-9 * (end.status != "solved")))
+    best = min(outcomes, key=lambda end: end.loop.cost * (1 + _TIE * (end.status != "solved")))
     design = _design(system, central, None, best, best)
     warn_unsolved([design])
     return design
@@ -141,7 +146,7 @@ def _problem(plant: Any, Q: Any, R: Any, disturbance: Any) -> tuple[Plant, H2Pro
         )
     Q, R = as_weight("Q", Q, n), as_weight("R", R, system.ninputs)
     root = np.sqrt(R.diagonal())
-    if not root.all() or np.linalg.eigvalsh(R / np.outer(root, root))[0] < 1e-13:
+    if not root.all() or np.linalg.eigvalsh(R / np.outer(root, root))[0] < _SINGULAR:
         raise InputError(
             "R must be positive definite, or the best gain is infinite; it is singular"
         )

@@ -17,8 +17,12 @@ from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.structured.h2 import ClosedLoop
 from ctrlopt.structured.penalty import Groups
 
-_RIDGE = 1e-10  # L is singular if the disturbance does not reach every state
+_RIDGE = 1e-10  # L is singular if the disturbance does not threshold every state
 _MOST_JOINT = 250  # entries whose model is factored whole; more are taken row by row
+_RIDGE_FLOOR = 1e-14  # of the largest variance, for a state whose own is zero
+# Of the largest sweep's change; only the pattern must be right.
+_SWEEPS, _SWEEP_TOLERANCE = 100, 1e-5
+_RECHECK = 10  # sweeps between looks at the groups that are zero, which seldom move
 
 
 def sweeps(
@@ -36,11 +40,11 @@ def sweeps(
             for b in entries[starts[g] : starts[g + 1]]:
                 total += abs(S[a // n, b // n] * L[a % n, b % n])
             bound[g] = max(bound[g], total)
-    first, resting = 0.0, np.zeros(len(weights), np.bool_)
-    for count in range(100):
+    first, zeroed = 0.0, np.zeros(len(weights), np.bool_)
+    for count in range(_SWEEPS):
         moved = 0.0
         for g in range(len(weights)):
-            if resting[g] and count % 10:
+            if zeroed[g] and count % _RECHECK:
                 continue
             norm = 0.0
             for e in range(starts[g], starts[g + 1]):
@@ -50,18 +54,18 @@ def sweeps(
                     slope += S[i, k] * DL[k, j]
                 ahead[e] = Z[i, j] - slope / bound[g]
                 norm += ahead[e] ** 2
-            norm, reach = np.sqrt(norm), weights[g] / bound[g]
-            resting[g] = norm <= reach
+            norm, threshold = np.sqrt(norm), weights[g] / bound[g]
+            zeroed[g] = norm <= threshold
             for e in range(starts[g], starts[g + 1]):
                 i, j = divmod(entries[e], n)
-                new = 0.0 if resting[g] else ahead[e] * (1 - reach / norm)
+                new = 0.0 if zeroed[g] else ahead[e] * (1 - threshold / norm)
                 change, Z[i, j] = new - Z[i, j], new
                 if change != 0:
                     moved += bound[g] * change**2
                     for k in range(n):
                         DL[i, k] += change * L[j, k]
         first = max(first, moved)
-        if moved <= 1e-5 * first:
+        if moved <= _SWEEP_TOLERANCE * first:
             break
 
 
@@ -84,7 +88,7 @@ class Model:
         self.loop, self.S = loop, np.ascontiguousarray(2 * loop.input_curvature)
         variances = np.maximum(loop.L.diagonal(), 0.0)
         squares = loop.schur.units**2
-        ridge = _RIDGE * variances + 1e-14 * (variances / squares).max() * squares
+        ridge = _RIDGE * variances + _RIDGE_FLOOR * (variances / squares).max() * squares
         self.L = np.ascontiguousarray(loop.L + np.diag(ridge))
         self.diagonal = np.outer(self.S.diagonal(), self.L.diagonal())
 
@@ -92,10 +96,10 @@ class Model:
         """Return the Hessian's product with D."""
         return np.asarray(self.S @ D @ self.L)
 
-    def proximal_point(self, groups: Groups, weights: Array, stiffness: float) -> Array:
-        """Return the gain that minimises the penalty plus the model, its Hessian times `stiffness`."""
+    def proximal_point(self, groups: Groups, weights: Array, scale: float) -> Array:
+        """Return the gain that minimises the penalty plus the model, its Hessian times `scale`."""
         Z, G = np.array(self.loop.K, order="C"), np.ascontiguousarray(self.loop.gradient)
-        _compiled()(stiffness * self.S, self.L, G, Z, *groups.members, weights)
+        _compiled()(scale * self.S, self.L, G, Z, *groups.members, weights)
         return Z
 
     def preconditioner(self, free: Any, extra: Array) -> Callable[[Array], Array]:

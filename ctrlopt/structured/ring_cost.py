@@ -14,6 +14,10 @@ from ctrlopt.structured.circulant import Symbol
 from ctrlopt.structured.fourier import Fourier
 from ctrlopt.structured.stabilizing import riccati_gain
 
+_GAIN_ROUNDING = 1e-15  # of a gain's largest symbol: the error of its first row after an FFT
+_POLE_ROUNDING = 1e-13  # of a block's fastest pole: the error of its other poles
+TINY = 1e-300  # added to a curvature that may be zero, before a division by it
+
 
 class Symbols(NamedTuple):
     """A ring's matrices."""
@@ -37,7 +41,7 @@ def centralized_symbol(ring: Symbols) -> Symbol:
         a, reach, q = A.real, np.abs(B) ** 2 / R.real, np.maximum(Q.real, 0.0)
         root = np.sqrt(a * a + reach * q)
         with np.errstate(all="ignore"):
-            # Each form is free of cancellation on its own side.
+            # Two forms of one root: the first has no cancellation for a < 0, the second for a ≥ 0.
             K = B.conj() / R.real * np.where(a < 0, q / (root - a), (root + a) / reach)
     else:
         K = np.array([riccati_gain(*blocks, False) for blocks in zip(A, B, Q, R, strict=True)])
@@ -58,14 +62,16 @@ def centralized_symbol(ring: Symbols) -> Symbol:
 def _rounding(B: Symbol, K: Symbol) -> Array:
     """Return how far the rounding error of a gain's first row may move each wavenumber's poles."""
     reach = np.abs(B) * np.abs(np.nan_to_num(K, posinf=0, neginf=0)).max(axis=0).T
-    return np.asarray(1e-15 * reach.sum(axis=(1, 2)))
+    return np.asarray(_GAIN_ROUNDING * reach.sum(axis=(1, 2)))
 
 
 def _decay(F: Symbol) -> Array:
     """Return how far each block's poles are on the stable side, less their rounding error."""
     finite: Any = np.isfinite(F).all(axis=(1, 2))
     poles = F[:, 0] if F.shape[1] == 1 else np.linalg.eigvals(np.where(finite[:, None, None], F, 0))
-    return np.where(finite, -poles.real.max(axis=1) - 1e-13 * np.abs(poles).max(axis=1), -np.inf)
+    return np.where(
+        finite, -poles.real.max(axis=1) - _POLE_ROUNDING * np.abs(poles).max(axis=1), -np.inf
+    )
 
 
 class _Loops:
@@ -203,7 +209,7 @@ class RingCost(SmoothTerm):
         if self._scalar:
             return H
         # Eigenvalues are taken with a unit diagonal, so that the states' units do not matter.
-        root = np.sqrt(np.abs(np.einsum("kii->ki", H)) + 1e-300)
+        root = np.sqrt(np.abs(np.einsum("kii->ki", H)) + TINY)
         scale = root[:, :, None] * root[:, None, :]
         values, vectors = np.linalg.eigh(H / scale)
         if values.min() > 0:

@@ -15,13 +15,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.line_search import backtrack
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.separable import L1Box
 from ctrlopt.problem.status import Status
-from ctrlopt.structured.ring_cost import RingCost
+from ctrlopt.structured.ring_cost import TINY, RingCost
 
-_TOLERANCE, _ACCEPTABLE = 1e-11, 1e-8  # the second if rounding error prevents the first
-_FALL, _STEPS, _STAGES = 100.0, 15, 100
+_TOLERANCE, _ACCEPTABLE = 1e-11, 1e-8  # of `error`; the second if rounding prevents the first
+_STAGES = 100  # proximal problems; a dozen take the shift through all its decades
+_STEPS, _STEPS_TO_STABILIZE = 15, 75  # in one stage; with more, the signs are taken to cycle
+_ROUNDING = 1e-13  # of the objective: a rise that a stage may show and still be kept
+_MOST_RISE = 2  # times the cost, so that no step ends next to the stability boundary
+_SHORTEST = 1e-6  # a step that must be shorter needs a larger shift
+_IDLE_STAGES = 3  # with an acceptable error that no longer halves
+_FAST = 10  # an error that falls by less than this factor suggests stale curvatures
+
+# The shift is a `level` times each entry's largest curvature over the wavenumbers.
+_FIRST_LEVEL = 0.1  # with a penalty, whose support has yet to be found
+# Of the flattest: the start without a penalty, and the floor.
+_FIRST_SHARE, _LAST_SHARE = 0.01, 1e-6
+_FALL, _RISE = 100.0, 10  # of the level, after a stage that succeeds and one that fails
+_MOST_LEVEL = 1e12  # steps are then below rounding error
+# A larger shift holds the gain at its start, which is off the pattern.
+_MOST_LEVEL_TO_STABILIZE = 10
+_LEAST_TOP = 1e-30  # of the largest curvature, for an entry that has none
+_FLATTEST = 1e-15  # a smaller share of an entry's largest curvature is rounding error
 
 
 class Solution(NamedTuple):
@@ -43,14 +61,14 @@ def composite(f: RingCost, weights: Array) -> Problem:
 class _Descent:
     def __init__(self, f: RingCost, weights: Array, start: Array) -> None:
         self.f, self.T, self.weights, self.steps = f, f.T, weights, 0
-        self.prices = np.where(weights < np.inf, weights, 0.0)
+        self.finite_weights = np.where(weights < np.inf, weights, 0.0)
         self.x, self.z = f.T.backward(start), start
         self.objective = self._objective(start)
 
     def _objective(self, z: Array) -> float:
         if z[self.weights == np.inf].any():
             return np.inf
-        return self.f.value(self.T.backward(z)) + float(self.prices @ np.abs(z))
+        return self.f.value(self.T.backward(z)) + float(self.finite_weights @ np.abs(z))
 
     def curvatures(self) -> Array:
         """Return the Hessian's diagonal, with a row for each wavenumber."""
@@ -60,8 +78,8 @@ class _Descent:
         """Return each entry's largest curvature over the wavenumbers, and the least share of it."""
         curvatures = self.curvatures()
         top = np.resize(curvatures.reshape(-1, self.T.width).max(axis=0), curvatures.shape[1])
-        top = np.maximum(top, 1e-30 * top.max())
-        return top, max(float((curvatures / top).min()), 1e-15)
+        top = np.maximum(top, _LEAST_TOP * top.max())
+        return top, max(float((curvatures / top).min()), _FLATTEST)
 
     def error(self) -> float:
         """Return the root of the share of the objective that moving one entry of z would gain."""
@@ -69,9 +87,9 @@ class _Descent:
             return np.inf
         G, width = self.T.forward(self.f.gradient(self.x)), self.T.width
         slope = np.where(
-            self.z != 0, np.abs(G + self.prices * np.sign(self.z)), np.abs(G) - self.weights
+            self.z != 0, np.abs(G + self.finite_weights * np.sign(self.z)), np.abs(G) - self.weights
         )
-        curvature = self.curvatures().reshape(-1, width).mean(axis=0) + 1e-300
+        curvature = self.curvatures().reshape(-1, width).mean(axis=0) + TINY
         return float((slope.reshape(-1, width) / np.sqrt(curvature * self.objective)).max())
 
     def _step(self, H: Array, active: Any, force: Array, target: Array) -> tuple[Array, Array]:
@@ -81,25 +99,27 @@ class _Descent:
                 return self.T.free_step(H, active, force, target)
         return self.T.reduced_step(convex, active, force, target)
 
+    def _length(self, x: Array, dx: Array, limit: float) -> float:
+        """Return a length at which the cost is below the limit, or 0."""
+        found = backtrack(lambda t: self.f.value(x + t * dx) < limit or None, shortest=_SHORTEST)
+        return found[0] if found else 0.0
+
     def stage(self, shift: Array) -> bool:
         """Move to about the minimiser of a proximal problem, if the steps find it and it is no worse."""
         f, T, x, z, free = self.f, self.T, self.x, self.z, self.weights == 0
         signs, matrix = np.sign(z) * (self.weights < np.inf), np.diag(shift)
-        pull = T.flat(np.broadcast_to(shift, T.exists.shape))
+        diagonal = T.flat(np.broadcast_to(shift, T.exists.shape))
         y = -T.forward(f.gradient(x))
-        for _ in range(_STEPS if self.objective < np.inf else 5 * _STEPS):
+        for _ in range(_STEPS if self.objective < np.inf else _STEPS_TO_STABILIZE):
             self.steps += 1
             active = (signs == 0) & ~free
             # Solving for the change of y lets each step correct the last one's rounding error.
-            y = np.where(active, y, signs * self.prices)
-            force = pull * (self.x - x) - f.gradient(x) - T.backward(y)
+            y = np.where(active, y, signs * self.finite_weights)
+            force = diagonal * (self.x - x) - f.gradient(x) - T.backward(y)
             dx, dy = self._step(f.blocks(x) + matrix, active, force, -z * active)
-            limit, length = 2 * f.value(x) + self.prices @ np.abs(z), 1.0
-            # A margin keeps the next step from starting at the stability boundary.
-            while not f.value(x + length * dx) < limit:
-                length /= 2
-                if length < 1e-6:
-                    return False
+            limit = _MOST_RISE * f.value(x) + self.finite_weights @ np.abs(z)
+            if not (length := self._length(x, dx, limit)):
+                return False
             x, y = x + length * dx, y + dy
             z = T.forward(x)
             before, signs = (
@@ -109,7 +129,7 @@ class _Descent:
             if length == 1 and (free | (signs == before)).all():
                 z = np.where(active, 0.0, z)
                 objective = self._objective(z)
-                if objective <= self.objective * (1 + 1e-13) and objective < np.inf:
+                if objective <= self.objective * (1 + _ROUNDING) and objective < np.inf:
                     self.x, self.z, self.objective = T.backward(z), z, objective
                     return True
         return False
@@ -136,7 +156,11 @@ def minimise(f: RingCost, weights: Array, start: Array) -> Solution:
 def _descend(f: RingCost, weights: Array, start: Array) -> Solution:
     descent = _Descent(f, weights, start)
     top, flattest = descent.scales()
-    level, error, idle = 0.1 if descent.prices.any() else 0.01 * flattest, np.inf, 0
+    level, error, idle = (
+        _FIRST_LEVEL if descent.finite_weights.any() else _FIRST_SHARE * flattest,
+        np.inf,
+        0,
+    )
     for _ in range(_STAGES):
         before = descent.x
         try:
@@ -146,22 +170,22 @@ def _descend(f: RingCost, weights: Array, start: Array) -> Solution:
         if moved and not f.clear(descent.x) and f.clear(before):
             break  # the cost falls toward the stability boundary
         if not moved:
-            level, idle = 10 * level, idle + (error <= _ACCEPTABLE)
+            level, idle = _RISE * level, idle + (error <= _ACCEPTABLE)
         elif level > flattest:
             level /= _FALL
         else:
             previous, error = error, descent.error()
-            if error > previous / 10:  # near the boundary the curvature changes by many decades
+            if error > previous / _FAST:  # near the boundary the curvature changes by many decades
                 top, flattest = descent.scales()
             level, idle = (
-                max(level / _FALL, 1e-6 * flattest),
+                max(level / _FALL, _LAST_SHARE * flattest),
                 idle + (previous / 2 < error <= _ACCEPTABLE),
             )
         if (
             error <= _TOLERANCE
-            or idle > 3
-            or level > 1e12
-            or (descent.objective == np.inf and level > 10)
+            or idle > _IDLE_STAGES
+            or level > _MOST_LEVEL
+            or (descent.objective == np.inf and level > _MOST_LEVEL_TO_STABILIZE)
         ):
             break
     error = descent.error()

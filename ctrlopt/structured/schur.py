@@ -7,6 +7,9 @@ from slycot.exceptions import SlycotError
 
 from ctrlopt.problem.arrays import Array
 
+_ROUNDING = 1e-14  # of the Schur form's largest entry: the error of a well-conditioned pole
+_WORKSPACE = 40  # numbers for each state, which lets LAPACK work in blocks
+
 
 class Schur:
     """The real Schur form of a matrix F, after balancing.
@@ -29,11 +32,11 @@ class Schur:
         self.units = lapack.dgebal(sizes, scale=1, permute=0)[3]
         balanced = F * self.units / self.units[:, None]
         self._T, _, real, imaginary, self._U, _, fault = lapack.dgees(
-            lambda *_: 0, balanced, lwork=40 * len(F)
+            lambda *_: 0, balanced, lwork=_WORKSPACE * len(F)
         )
         if fault:
             raise np.linalg.LinAlgError("the Schur form did not converge")
-        self.poles, self.rounding = real + 1j * imaginary, 1e-14 * np.abs(self._T).max()
+        self.poles, self.rounding = real + 1j * imaginary, _ROUNDING * np.abs(self._T).max()
         self._time, self._scaling = "D" if discrete else "C", np.outer(self.units, self.units)
 
     def _solve(self, C: Array, transpose: str) -> Array:

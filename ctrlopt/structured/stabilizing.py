@@ -12,16 +12,29 @@ import scipy.linalg
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array
 from ctrlopt.structured.barrier import MARGIN, with_barrier
-from ctrlopt.structured.descent import descend
+from ctrlopt.structured.descent import ROUGH_TOLERANCE, descend
 from ctrlopt.structured.h2 import ClosedLoop, H2Problem
 from ctrlopt.structured.model import Model
 from ctrlopt.structured.penalty import make_groups
 from ctrlopt.structured.schur import Schur
 
+_NEAR_BOUNDARY = 1e-6  # of the fastest pole: rounding error in Q moves a marginal mode by less
+_UNSEEN = 1e-15  # of the terms of a mode's weight v'Qv: their rounding error
+_SAME_MODE = 1e-7  # of the fastest mode: about √EPS, the error of a double pole
+_NOT_STABLE = 10  # rounding errors from the boundary, within which a pole may be unstable
+# One almost surely moves each mode that can move; the others guard against chance.
+_RANDOM_GAINS = 3
+_PENALTIES = np.geomspace(1e-3, 1e5, 13)  # in the cost's own units: from slight to overwhelming
+_PENALTY_STEPS, _DISCOUNT_STEPS = 40, 20  # of each descent, which only starts the next
+_DISCOUNTS = 40  # by then the discount's lead over the growth has shrunk to rounding error
+_FIRST_LEAD, _LEAD_KEPT = 0.2, 0.3  # of the growth, and of the last lead: stable, but only just
+_LEAST_GROWTH = 0.01  # of the fastest pole, so that a marginal loop gets a lead too
+_START_SCALES = (0.0, 1.0, 1.0, 0.3, 3.0)  # of random gains: none, then about the plant's size
+
 
 def riccati_gain(A: Any, B: Any, Q: Any, R: Any, discrete: bool) -> Any:
     """Return the LQR gain, which the caller must check, or NaN. The matrices may be complex."""
-    # With R = I in the inputs' units, and P's two terms of one size.
+    # Scale R to a unit diagonal, and Q and BB' to one size, which keeps the equation well conditioned.
     inputs = 1 / np.sqrt(R.diagonal().real)
     B, R = B * inputs, R * np.outer(inputs, inputs)
     size = np.sqrt(np.abs(Q).max()) / np.abs(B).max() if Q.any() and B.any() else 1.0
@@ -61,12 +74,14 @@ def centralized(problem: H2Problem) -> ClosedLoop:
 def _hides_marginal_mode(problem: H2Problem, loop: ClosedLoop) -> bool:
     """Return whether only rounding error in Q moved one of the plant's modes off the boundary."""
     poles, units = loop.schur.poles, loop.schur.units
-    if problem.growth(poles).max() < -1e-6 * max(np.abs(poles).max(), problem.discrete):
+    if problem.growth(poles).max() < -_NEAR_BOUNDARY * max(np.abs(poles).max(), problem.discrete):
         return False
     modes, vectors = np.linalg.eig(problem.A * units / units[:, None])
     V = units[:, None] * vectors[:, np.abs(problem.growth(modes)) <= loop.schur.rounding]
     seen = np.abs(np.sum(V.conj() * (problem.Q @ V), axis=0))
-    return bool((seen <= 1e-15 * np.sum(np.abs(V) * (np.abs(problem.Q) @ np.abs(V)), axis=0)).any())
+    return bool(
+        (seen <= _UNSEEN * np.sum(np.abs(V) * (np.abs(problem.Q) @ np.abs(V)), axis=0)).any()
+    )
 
 
 def _random_gains(problem: H2Problem, pattern: Any) -> Iterator[Array]:
@@ -82,13 +97,13 @@ def _random_gains(problem: H2Problem, pattern: Any) -> Iterator[Array]:
 def _fixed_mode(problem: H2Problem, pattern: Any) -> complex | float | None:
     """Return an unstable mode that random gains leave in place, as then almost surely all do."""
     modes = Schur(problem.A, problem.discrete).poles
-    play = 1e-7 * (np.abs(modes).max() or 1.0)
-    modes, gains = modes[problem.growth(modes) > -play], _random_gains(problem, pattern)
-    for _ in range(3):
+    tolerance = _SAME_MODE * (np.abs(modes).max() or 1.0)
+    modes, gains = modes[problem.growth(modes) > -tolerance], _random_gains(problem, pattern)
+    for _ in range(_RANDOM_GAINS):
         schur = Schur(problem.A - problem.B @ next(gains), problem.discrete)
-        # A slow stable pole can be within the play of the boundary, or of an unstable mode.
-        poles = schur.poles[problem.growth(schur.poles) >= -10 * schur.rounding]
-        modes = modes[np.abs(modes[:, None] - poles).min(axis=1, initial=np.inf) <= play]
+        # Leave out stable poles, since a slow one could be taken for a mode that did not move.
+        poles = schur.poles[problem.growth(schur.poles) >= -_NOT_STABLE * schur.rounding]
+        modes = modes[np.abs(modes[:, None] - poles).min(axis=1, initial=np.inf) <= tolerance]
     if not modes.size:
         return None
     mode = complex(modes[problem.growth(modes).argmax()])
@@ -100,8 +115,8 @@ def _by_penalty(central: ClosedLoop, pattern: Any) -> ClosedLoop | None:
     loop = ClosedLoop(with_barrier(central), central.K, central.F, central.schur)
     groups = make_groups(None, pattern.shape)
     weights = (~pattern * np.sqrt(Model(central).diagonal * central.cost)).ravel()
-    for gamma in np.geomspace(1e-3, 1e5, 13):
-        loop = descend(loop, groups, gamma * weights, 1e-4, 40).loop
+    for gamma in _PENALTIES:
+        loop = descend(loop, groups, gamma * weights, ROUGH_TOLERANCE, _PENALTY_STEPS).loop
         if not loop.K[~pattern].any():
             return central.problem.close(loop.K)
     return None
@@ -110,22 +125,22 @@ def _by_penalty(central: ClosedLoop, pattern: Any) -> ClosedLoop | None:
 def _by_discounting(central: ClosedLoop, pattern: Any, K: Array) -> ClosedLoop | None:
     """Discount the cost until K is stabilizing, descend, and discount less."""
     groups, weights = make_groups(None, pattern.shape), np.where(pattern, 0.0, np.inf).ravel()
-    problem, watched, discount = central.problem, with_barrier(central), None
+    problem, guarded, discount = central.problem, with_barrier(central), None
     A, B, identity = problem.A, problem.B, np.eye(len(problem.A))
-    for _ in range(40):
+    for _ in range(_DISCOUNTS):
         if (found := problem.close(K)) is not None:
             return found
         poles = Schur(A - B @ K, problem.discrete).poles
         growth = problem.growth(poles).max()
-        gap = 0.2 * (abs(growth) + 0.01 * np.abs(poles).max() or 1.0)
-        discount = growth + (gap if discount is None else 0.3 * (discount - growth))
+        gap = _FIRST_LEAD * (abs(growth) + _LEAST_GROWTH * np.abs(poles).max() or 1.0)
+        discount = growth + (gap if discount is None else _LEAD_KEPT * (discount - growth))
         if problem.discrete:
-            eased = replace(watched, A=A / (1 + discount), B=B / (1 + discount))
+            discounted = replace(guarded, A=A / (1 + discount), B=B / (1 + discount))
         else:
-            eased = replace(watched, A=A - discount * identity)
-        if (loop := eased.close(K)) is None:
+            discounted = replace(guarded, A=A - discount * identity)
+        if (loop := discounted.close(K)) is None:
             break
-        K = descend(loop, groups, weights, 1e-4, 20).loop.K
+        K = descend(loop, groups, weights, ROUGH_TOLERANCE, _DISCOUNT_STEPS).loop.K
     return None
 
 
@@ -142,7 +157,7 @@ def starts(central: ClosedLoop, pattern: Any) -> list[ClosedLoop]:
     if truncated is None:
         found.append(_by_discounting(central, pattern, cut))
     gains = _random_gains(problem, pattern)
-    for scale in (0.0, 1.0, 1.0, 0.3, 3.0):
+    for scale in _START_SCALES:
         if not any(found):
             found.append(_by_discounting(central, pattern, scale * next(gains)))
     if not any(found):
