@@ -24,6 +24,8 @@ from ctrlopt.problem.status import Status, warn_status
 from ctrlopt.solvers.result import Result
 from ctrlopt.solvers.solve import solve_quietly
 
+_NEW_ROWS = 10  # for each coefficient and round; only about one each is active at a bound
+
 
 def _regressors(u: Array, pole: float, order: int) -> Array:
     """Return the Laguerre filters' responses from rest, one column each."""
@@ -133,7 +135,8 @@ def identify_bounds(
     if order > count or np.linalg.matrix_rank(regressors := _regressors(inputs, a, order)) < order:
         raise InputError(f"u does not excite {order} filters; use a richer input, or a lower order")
 
-    # In orthonormal coordinates about the least-squares model, and units of the noise, all is near one.
+    # Use orthonormal coordinates about the least-squares model, in units of the noise bound, so that
+    # the data of each solve have a size near one.
     basis, triangle = np.linalg.qr(regressors)
     unit = min(sizes.get(LinfBall, np.inf), sizes.get(L2Ball, np.inf) / np.sqrt(count))
     to_theta = scipy.linalg.solve_triangular(triangle, np.eye(order))
@@ -187,7 +190,7 @@ def _by_rows(
         excess[rows] = 0.0
         if not (excess > 0).any():
             break
-        rows = np.union1d(rows, np.argsort(-excess)[: 10 * order])
+        rows = np.union1d(rows, np.argsort(-excess)[: _NEW_ROWS * order])
         box = Box(residual[rows] - peak, residual[rows] + peak)
         g = Blocks([(ball, range(order)), (box, range(order, order + len(rows)))])
         problem = Problem(f, g, np.vstack([np.eye(order), basis[rows]]))

@@ -18,10 +18,8 @@ _COMPUTED = 1e-12  # of each coefficient after, say, a change of coordinates; if
 _HARMLESS = 1e-9  # of the optimum, at unit curvature: below the default tolerance of `solve`
 # A leak in the states shows where the curvature is slight, and one in the outputs where it is steep.
 _CURVATURES = (Fraction(1), Fraction(1, 2**200), Fraction(2**200))
-_G_SHARE, _SIGMA = (
-    Fraction(37, 64),
-    Fraction(79, 128),
-)  # arbitrary, so that no terms cancel by chance
+# Arbitrary, so that no terms cancel by chance.
+_G_SHARE, _SIGMA = Fraction(37, 64), Fraction(79, 128)
 
 
 def leak_fault(structure: Structure) -> str | None:

@@ -16,6 +16,8 @@ from ctrlopt.errors import CtrloptError
 from ctrlopt.problem.arrays import Array, as_scalar
 from ctrlopt.problem.problem import Problem
 
+_NEAR_ONE = 1e-3  # nearer to one, seven digits of a rate show fewer than four of its decay
+
 PROVED, DIVERGES, NO_PROOF = "proved", "diverges on this instance", "no proof found"
 
 
@@ -147,6 +149,8 @@ class Certificate:
 def show_rate(rate: float) -> str:
     """Format a rate so that its distance from one shows."""
     digits = (
-        7 if not 0.999 < rate < 1.001 or rate == 1 else 4 - math.floor(math.log10(abs(1 - rate)))
+        7
+        if not 1 - _NEAR_ONE < rate < 1 + _NEAR_ONE or rate == 1
+        else 4 - math.floor(math.log10(abs(1 - rate)))
     )
     return f"{rate:.{digits}g}"

@@ -14,6 +14,8 @@ from ctrlopt.certificates.problem_class import make_class
 from ctrlopt.errors import CtrloptError, InputError
 from ctrlopt.problem.arrays import as_scalar
 
+_SLOWER = (0.5, 0.9)  # of the flow's best rate, where the constant κ can be far smaller
+
 
 def step_bound(*, m: float, L: float, T: Any = None) -> float:
     """Return Theorem 3's bound: with mu = L − m, every smaller step converges linearly.
@@ -85,9 +87,7 @@ def small_steps(*, m: float, L: float, mu: float, T: Any = None) -> SmallSteps:
         )
     norm = problems.sigma[1]
     lipschitz = problems.L + 2 * norm + 2 * flow.mu + norm**2 / flow.mu
-    slower = [
-        certify_class(flow, problems, "sector", rate=share * best.rate) for share in (0.5, 0.9)
-    ]
+    slower = [certify_class(flow, problems, "sector", rate=share * best.rate) for share in _SLOWER]
     options = [
         SmallSteps(c.rate, c.constant**2, lipschitz)
         for c in (best, *slower)

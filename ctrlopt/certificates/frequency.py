@@ -18,6 +18,11 @@ from ctrlopt.algorithms.structure import Structure
 from ctrlopt.certificates.problem_class import ProblemClass
 from ctrlopt.problem.arrays import Array
 
+_NORM_TOLERANCE = 1e-12  # the peak of a tight certificate is barely below one
+# Of the plot, which reaches this factor past the slowest and fastest mode.
+_POINTS, _BEYOND = 400, 100
+_LEAST_DECAY = 1e-12  # keeps the plot's logarithmic axis finite for a rate of one or more
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FrequencyTest:
@@ -83,6 +88,7 @@ def _scattering(
             a, b = (s, p) if structure.takes_T else (p, s)
             balance = float(block.step) ** (0.5 if structure.takes_T else -0.5)
         memory = np.eye(len(a))[len(states) + place]
+        # Without filters this state is unused, and any pole faster than the rate will do.
         dynamics.append(
             kappa * (a - memory)
             if pole
@@ -128,14 +134,14 @@ def frequency_test(
     poles = np.concatenate([system.poles() for system in systems.values()])
     stable = (np.abs(poles) < 1 if structure.discrete else poles.real < 0).all()
     peak = (
-        max(float(ct.linfnorm(system, tol=1e-12)[0]) for system in systems.values())
+        max(float(ct.linfnorm(system, tol=_NORM_TOLERANCE)[0]) for system in systems.values())
         if stable
         else np.inf
     )
     if structure.discrete:
-        frequencies = np.geomspace(0.01 * max(1 - rate, 1e-12), np.pi, 400)
+        frequencies = np.geomspace(max(1 - rate, _LEAST_DECAY) / _BEYOND, np.pi, _POINTS)
     else:
-        frequencies = np.geomspace(0.01 * rate, 100 * np.abs(poles).max(), 400)
+        frequencies = np.geomspace(rate / _BEYOND, _BEYOND * np.abs(poles).max(), _POINTS)
     points = np.exp(1j * frequencies) if structure.discrete else 1j * frequencies
     gains = {
         name: np.linalg.norm(system(points, squeeze=False), 2, axis=(0, 1))

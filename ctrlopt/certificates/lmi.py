@@ -11,6 +11,8 @@ from ctrlopt.certificates.normal_form import Case, normal_form
 from ctrlopt.certificates.problem_class import ProblemClass
 from ctrlopt.problem.arrays import Array
 
+_ZERO_AT_REST = 1e-9  # of what one step adds to a state: the error of `resting_state`
+
 
 class Block(NamedTuple):
     """Σ x_k (fixed[k] + δ·slope[k]) must be positive definite. `scale` equilibrates it."""
@@ -57,7 +59,7 @@ class LMI:
         self.blocks = [
             block for pair in zip(self.cases, self.P, strict=True) for block in self._blocks(*pair)
         ]
-        # A multiplier's natural size makes its term about one.
+        # Scale each multiplier so that its largest entry in the first scaled block is one.
         first = self.blocks[0]
         sizes = np.abs(first.fixed[: self.free] * np.outer(first.scale, first.scale)).max(
             axis=(1, 2)
@@ -84,12 +86,12 @@ class LMI:
         falls = [-(M + np.swapaxes(M, 2, 3)) / 2 for M in np.array(sums)]
 
         ends, true = [self._units(case, r) / np.sqrt(r) for r in map(float, case.r)], len(case.kept)
-        # P changes only as fast as the states do.
+        # The change of V is smaller than V by the states' speed, so its blocks are scaled up by that.
         speeds = np.abs(E[0, :true]) @ ends[0] / ends[0][:true]
-        pace = min(speeds.max() or 1.0, 1.0 if self.structure.discrete else np.inf)
+        speed = min(speeds.max() or 1.0, 1.0 if self.structure.discrete else np.inf)
         blocks = [Block(P[:, end], 0 * P[:, end], units[:n]) for end, units in enumerate(ends)]
         for i, t in reversed(list(enumerate(np.linspace(0, 1, length)))):
-            scale = ends[0] ** (1 - t) * ends[-1] ** t / np.sqrt(pace * comb(length - 1, i))
+            scale = ends[0] ** (1 - t) * ends[-1] ** t / np.sqrt(speed * comb(length - 1, i))
             blocks.insert(0, Block(falls[0][:, i], falls[1][:, i], scale))
         return blocks
 
@@ -105,7 +107,7 @@ class LMI:
             (np.abs(rest) for rest in rests if rest is not None), np.zeros(structure.states)
         )
         at_rest = (at_rest * np.where(structure.dual_states, sigma, 1.0))[case.kept]
-        if structure.constrained:  # every state but x is a force
+        if structure.constrained:  # every state but x is a multiplier, with the units of ∇f
             at_rest = np.where(np.array(case.kept) == 0, 1.0, slope)
         E = np.abs(case.change.astype(float)).mean(axis=0)
         units = np.r_[at_rest, np.zeros(len(E) - len(at_rest)), np.full(len(case.pairs), slope)]
@@ -119,7 +121,9 @@ class LMI:
                 @ units
                 / (1.0 if structure.discrete else np.where(np.diag(E) > 0, np.diag(E), 1.0))
             )
-            units[: len(E)] = np.where(units[: len(E)] > 1e-9 * driven, units[: len(E)], driven)
+            units[: len(E)] = np.where(
+                units[: len(E)] > _ZERO_AT_REST * driven, units[: len(E)], driven
+            )
         return np.where(units > 0, units, 1.0)
 
 

@@ -15,7 +15,7 @@ from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import as_array, as_scalar
 from ctrlopt.problem.problem import Problem
 
-_LARGEST = 1e100
+_LARGEST = 1e100  # the LMI multiplies up to three such numbers
 
 
 @dataclass(frozen=True)

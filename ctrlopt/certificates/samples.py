@@ -17,7 +17,13 @@ from ctrlopt.problem.runs import random_source
 from ctrlopt.problem.separable import L1, Box, ElasticNet
 from ctrlopt.problem.smooth import Quadratic
 
-_SIZE, _MOST_STEPS = 6, 5000
+_SIZE = 6  # variables: room for several curvatures and singular values, and a null space
+_LEAST_STEPS, _MOST_STEPS, _POINTS = 10, 5000, 300  # enough to see, and quick to draw
+_FALL, _TIME_CONSTANTS = 1e-6, 14  # a run is followed until it falls, or grows, by about this
+_FASTEST_RATE = 0.1  # a faster iteration is drawn as if it had this rate, whose logarithm is finite
+# The least decay that sets a run's length: of an iteration, and of a flow beside its fastest mode.
+_LEAST_DECAY, _LEAST_SHARE = 1e-9, 1e-3
+_TINY = 1e-100  # for a flow that does not move at all
 
 
 def random_instance(
@@ -47,18 +53,19 @@ def sample_runs(certificate: Any, runs: int, seed: Any) -> tuple[Array, Array, l
     algorithm, rng = certificate.algorithm, random_source(seed)
     structure, bound = algorithm.structure, certificate.lower_bound
     if certificate.certified:
-        end = certificate.iterations(1e-6)
+        end = certificate.iterations(_FALL)
     else:
         # A flow that neither decays nor grows is followed for a span that its fastest mode allows.
         least = (
-            1e-9
+            _LEAST_DECAY
             if structure.discrete
-            else 1e-3 * worst_instance(structure, certificate.problems).fastest
+            else _LEAST_SHARE * worst_instance(structure, certificate.problems).fastest
         )
-        end = 14 / max(abs(np.log(max(bound, 0.1)) if structure.discrete else bound), least, 1e-100)
-    time = np.linspace(0.0, end, 300)
+        decay = np.log(max(bound, _FASTEST_RATE)) if structure.discrete else bound
+        end = _TIME_CONSTANTS / max(abs(decay), least, _TINY)
+    time = np.linspace(0.0, end, _POINTS)
     if structure.discrete:
-        time = np.unique(np.linspace(0, np.clip(end, 10, _MOST_STEPS), 300).round())
+        time = np.unique(np.linspace(0, np.clip(end, _LEAST_STEPS, _MOST_STEPS), _POINTS).round())
 
     def distances(problem: Problem) -> Array:
         sizes = np.where(

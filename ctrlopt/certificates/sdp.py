@@ -18,8 +18,13 @@ from scipy.linalg import lapack
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.status import Status
 
-_ITERATIONS = 60
-_CERTIFICATE = 1e-9
+_ITERATIONS = 60  # several times what a well-posed problem takes
+_RELATIVE, _ABSOLUTE = 1e-8, 1e-9  # the default tolerances, about √EPS
+_CERTIFICATE = 1e-9  # the relative residual of a proof of infeasibility or unboundedness
+_RANK = 1e-14  # of the largest singular value; a smaller one is a dependence among the F_i
+_UNSEEN = 1e-6  # of c; a larger part along such a dependence makes the problem unbounded
+_STALLED = 1e-4  # a step so short means that rounding error has taken over
+_TO_BOUNDARY = 0.98  # of the longest step, which keeps the next iterate well inside the cone
 
 
 class Solution(NamedTuple):
@@ -35,8 +40,8 @@ def solve_sdp(
     F0: Array,
     F: Array,
     *,
-    relative: float = 1e-8,
-    absolute: float = 1e-9,
+    relative: float = _RELATIVE,
+    absolute: float = _ABSOLUTE,
     radius: float = 1.0,
 ) -> Solution:
     """Solve to a gap and residuals within `absolute` or `relative` times the objective.
@@ -50,13 +55,13 @@ def solve_sdp(
     norms = np.linalg.norm(flat, axis=1)
     norms[norms == 0] = 1.0
     U, values, Vt = np.linalg.svd(flat / norms[:, None], full_matrices=False)
-    rank = int((values > 1e-14 * values[0]).sum())
+    rank = int((values > _RANK * values[0]).sum())
     back = U[:, :rank] / values[:rank] / norms[:, None]
     status, x, Z = _embedding(
         c @ back, F0, Vt[:rank].reshape(rank, size, size), relative, absolute, radius
     )
     unseen = c / norms - U[:, :rank] @ (U[:, :rank].T @ (c / norms))
-    if status == Status.SOLVED and np.linalg.norm(unseen) > 1e-6 * np.linalg.norm(c / norms):
+    if status == Status.SOLVED and np.linalg.norm(unseen) > _UNSEEN * np.linalg.norm(c / norms):
         return Solution(Status.UNBOUNDED, -unseen / norms, Z)
     return Solution(status, back @ x, Z)
 
@@ -79,9 +84,9 @@ def _embedding(
     best, least = (x, W, tau), np.inf
     for _ in range(_ITERATIONS):
         Z = (W.T * scaled).dot(W)
-        excess, pulled = (V * scaled).dot(V.T).ravel() - x.dot(flat), flat.dot(Z.ravel())
+        excess, products = (V * scaled).dot(V.T).ravel() - x.dot(flat), flat.dot(Z.ravel())
         cost, bound = float(c.dot(x)), -float(h.dot(Z.ravel()))
-        dual_residual = c * tau - pulled
+        dual_residual = c * tau - products
         residual = max(_norm(excess - tau * h) / h_size, _norm(dual_residual) / c_size) / tau
         objective, gap = (
             abs(cost) / tau,
@@ -90,7 +95,7 @@ def _embedding(
         allowed = relative * min(objective, 1.0) / (radius if cost > 0 else 1.0)
         if residual <= max(absolute, allowed) and gap <= max(absolute, relative * objective):
             return Solution(Status.SOLVED, x / tau, Z / tau)
-        if tau < kappa and _norm(pulled) * h_size < _CERTIFICATE * bound:
+        if tau < kappa and _norm(products) * h_size < _CERTIFICATE * bound:
             return Solution(Status.INFEASIBLE, x, Z / bound)
         if tau < kappa and _norm(excess) * c_size < -_CERTIFICATE * cost:
             return Solution(Status.UNBOUNDED, x / -cost, Z)
@@ -103,7 +108,7 @@ def _embedding(
         (S_root, S_fault), (Z_root, Z_fault) = (
             lapack.dpotrf(newton.point + length * d, lower=1) for d in (dS, dZ)
         )
-        if S_fault or Z_fault or not length > 1e-4:
+        if S_fault or Z_fault or not length > _STALLED:
             break
         U, scaled, Vt, fault = lapack.dgesdd(Z_root.T.dot(S_root))
         if fault or not scaled[-1] > 0:
@@ -185,7 +190,7 @@ class _Newton:
             dkappa,
             dS,
             dZ,
-            1 / max(shrink / 0.98, 1.0),
+            1 / max(shrink / _TO_BOUNDARY, 1.0),
         )
 
     def _spectrum(self, step: Array) -> Array:

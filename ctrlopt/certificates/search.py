@@ -15,10 +15,33 @@ from ctrlopt.certificates.lmi import LMI
 from ctrlopt.certificates.sdp import solve_sdp
 from ctrlopt.problem.arrays import Array
 
-_LARGEST = 1e3  # of the blocks' mean eigenvalue, with the multipliers' at one
-_HOPELESS = 1e12  # a squared constant that no tightening would make useful
-_SMALL = 1e-6
-_UNDECIDED = 1e-8  # a margin so small may be an effect of the scaling
+# The SDP that maximises the margin, which is the least eigenvalue of the whitened blocks.
+_LARGEST = 1e3  # of the blocks' mean eigenvalue, with the multipliers' at one; it bounds the SDP
+_SDP_RELATIVE, _SDP_ABSOLUTE = 0.05, 1e-13  # only the margin's sign and rough size are needed
+_RESCALINGS = 6  # solves at one decay, each whitened by the solution before
+_FEASIBLE = 1e-12  # a smaller margin may be rounding error
+_UNDECIDED = 1e-8  # a negative margin so small may be an effect of the scaling
+_SMALL = 1e-6  # a margin below this calls for a new whitening
+_LEAST_SHIFT = 1e-11  # added to an indefinite solution, so that it can be factored
+# A negative margin is final unless the trace limit's multiplier exceeds this share of it.
+_LIMIT_SHARE, _LAST_LIMIT_SHARE = 0.05, 1e-3
+_LAST_RADIUS = 1e3 * _LARGEST  # how far out the last attempt must rule a solution out
+
+# The search for the best decay.
+_RATE_TOLERANCE = 5e-7  # of an iteration's rate: six correct decimals
+# Of the decay: four digits for a rate near one, six for a flow.
+_DECAY_RTOL, _FLOW_RTOL = 1e-4, 1e-6
+_RATE_ROUNDING = 2e-16  # the spacing of rates just below one, doubled
+_LEAST_START = 1e-6  # of the ceiling: the slowest decay that is worth a proof
+_BRACKET = 1.01  # tolerances; a narrower bracket has no room for another trial
+_MOST_TRIALS = 60  # enough for bisection alone to reach rounding error
+_NEWTON_GAIN = 0.3  # of the bracket; a shorter Newton step is converging, however wide that stays
+
+# Candidates for the exact check.
+_SLACKS = (1 + 1e-7, 1.05)  # factors on P and the constant, which make the bounds on P strict
+_BACK_OFFS = (3e3, 300.0, 60.0, 20.0, 5.0)  # tolerances below the best decay, for wider margins
+_TIGHT, _HOPELESS = 1.2, 1e12  # squared constants that tightening cannot improve, or make useful
+_INTERIOR_SHARES = (0.01, 1.0)  # by which moving inside the cone may raise the squared constant
 
 
 class Proof(NamedTuple):
@@ -50,24 +73,27 @@ class Search:
         """Return whether a solution was found at this decay, and an estimate of the best decay."""
         decay, whitening = self.rate(self.rate(decay)), self.whitening
         blocks = self._blocks(decay)
-        # Under a poor scaling a solution may lie far out, where its pull on the margin is faint.
-        radius, faint = (1e3 * _LARGEST, 1e-3) if last_chance else (1.0, 0.05)
-        for _ in range(6):
+        # Under a poor scaling a solution may lie beyond the trace limit, whose multiplier is then small.
+        radius, share = (_LAST_RADIUS, _LAST_LIMIT_SHARE) if last_chance else (1.0, _LIMIT_SHARE)
+        for _ in range(_RESCALINGS):
             F = _join(whitening, blocks)
-            x, Z, cramped = _widest_margin(F, self.lmi.free, radius)
+            x, Z, limit_multiplier = _widest_margin(F, self.lmi.free, radius)
             values = [
                 W @ np.tensordot(x, block, 1) @ W.T
                 for W, block in zip(whitening, blocks, strict=True)
             ]
             margin = min(np.linalg.eigvalsh(value)[0] for value in values)
-            pull = np.vdot(
+            # The margin's derivative by the decay, for a Newton step to where the margin is zero.
+            derivative = np.vdot(
                 Z, np.tensordot(x, _join(whitening, [b.slope for b in self.lmi.blocks]), 1)
             )
-            pull *= 2 * (1 - decay if self.discrete else 1)
-            estimate = decay - margin / pull if pull < 0 else np.nan
-            if (margin < -_UNDECIDED and cramped < -faint * margin) or not np.isfinite(margin):
+            derivative *= 2 * (1 - decay if self.discrete else 1)
+            estimate = decay - margin / derivative if derivative < 0 else np.nan
+            if (margin < -_UNDECIDED and limit_multiplier < -share * margin) or not np.isfinite(
+                margin
+            ):
                 break
-            shift = 0.0 if margin > 1e-12 else 2 * abs(margin) + 1e-11
+            shift = 0.0 if margin > _FEASIBLE else 2 * abs(margin) + _LEAST_SHIFT
             try:
                 whitening = [
                     _whiten(V + shift * np.eye(len(V))) @ W
@@ -85,7 +111,9 @@ class Search:
 
     def tolerance(self, decay: float) -> float:
         """Return how near to the best decay the search goes."""
-        return min(5e-7, 1e-4 * decay) + 2e-16 if self.discrete else 1e-6 * decay
+        if self.discrete:
+            return min(_RATE_TOLERANCE, _DECAY_RTOL * decay) + _RATE_ROUNDING
+        return _FLOW_RTOL * decay
 
     def pursue(self, ceiling: float, rate: float | None, *, climb: bool) -> bool:
         """Return whether this rate is reached, or with None a decay just below the ceiling.
@@ -106,10 +134,13 @@ class Search:
 
     def climb(self, ceiling: float, estimate: float) -> None:
         """Search up to a decay that cannot be exceeded, by Newton's method within a bracket."""
+        # Start below the estimate by half its distance from the ceiling, so as to start feasible.
         first = 1.5 * estimate - 0.5 * ceiling if ceiling / 2 < estimate < ceiling else 0.0
         starts = [first] if first > ceiling / 2 else []
         starts += [
-            start for start in (ceiling / 2, 1e-6 * ceiling) if self.rate(self.rate(start)) > 0
+            start
+            for start in (ceiling / 2, _LEAST_START * ceiling)
+            if self.rate(self.rate(start)) > 0
         ]
         high = ceiling
         for low in starts:
@@ -121,13 +152,17 @@ class Search:
         else:
             return
         widths = [np.inf] * 3
-        while high - low > 1.01 * (tolerance := self.tolerance(high)) and len(widths) < 60:
+        while (
+            high - low > _BRACKET * (tolerance := self.tolerance(high))
+            and len(widths) < _MOST_TRIALS
+        ):
             if feasible and estimate - low < tolerance:
                 break
             # Aim a little short of the estimate, so that the last trial succeeds.
             trial = min(max(estimate - 0.5 * tolerance, low + tolerance), high - tolerance)
+            # Bisect if three trials have not halved the bracket.
             stalled = high - low > 0.5 * widths[-3] and not (
-                feasible and estimate - low < 0.3 * widths[-1]
+                feasible and estimate - low < _NEWTON_GAIN * widths[-1]
             )
             if (
                 not low < trial < high
@@ -145,23 +180,23 @@ class Search:
         for decay, x in self._solutions():
             for candidate in [*(self._tightened(decay, x) if tighten else []), x]:
                 least, most = self._extremes(candidate)
-                for play in (1 + 1e-7, 1.05) if least > 0 and most < np.inf else ():
-                    scaled = candidate * (play / least)
+                for slack in _SLACKS if least > 0 and most < np.inf else ():
+                    scaled = candidate * (slack / least)
                     P = tuple(np.tensordot(scaled, P, 1) for P in self.lmi.P)
-                    constant = float(play * np.sqrt(most / least))
+                    constant = float(slack * np.sqrt(most / least))
                     yield Proof(
                         self.rate(decay), constant, P, np.tensordot(scaled, self.lmi.multipliers, 1)
                     )
 
     def _solutions(self) -> Iterator[tuple[float, Array]]:
-        """Yield the best solution, then ones with more room, in case rounding spoils it."""
+        """Yield the best solution, then ones with wider margins, in case rounding spoils it."""
         if not (earlier := self.found[::-1]):
             return
         yield earlier[0]
         # Solutions inherit their scaling's condition, so approach the best decay afresh.
         self.whitening, self.found = [np.diag(block.scale) for block in self.lmi.blocks], []
-        for room in (3e3, 300.0, 60.0, 20.0, 5.0):
-            self.attempt(earlier[0][0] - room * self.tolerance(earlier[0][0]))
+        for back_off in _BACK_OFFS:
+            self.attempt(earlier[0][0] - back_off * self.tolerance(earlier[0][0]))
         yield from sorted(self.found + earlier[1:], key=lambda solution: -solution[0])
 
     def _ends(self) -> Iterator[tuple[Array, Array]]:
@@ -185,7 +220,7 @@ class Search:
     def _tightened(self, decay: float, x: Array) -> list[Array]:
         """Return solutions with nearly the least constant, if that is worth another solve."""
         least, most = self._extremes(x)
-        if not 0 < 1.2 * least < most < _HOPELESS * least:
+        if not 0 < _TIGHT * least < most < _HOPELESS * least:
             return []
         start = np.r_[2 * x / least, 4 * most / least]
         linear = [np.concatenate([block, 0 * block[:1]]) for block in self._blocks(decay)]
@@ -205,10 +240,16 @@ class Search:
         except np.linalg.LinAlgError:
             return []
         F0, F = _join(whitening, [F0[np.newaxis] for F0 in constants])[0], _join(whitening, linear)
-        best = solve_sdp(np.eye(len(start))[-1] / start[-1], F0, F, relative=0.05, absolute=1e-13).x
+        best = solve_sdp(
+            np.eye(len(start))[-1] / start[-1],
+            F0,
+            F,
+            relative=_SDP_RELATIVE,
+            absolute=_SDP_ABSOLUTE,
+        ).x
         # The optimum is on the boundary. A little of the start brings it strictly inside.
         outside = max(-np.linalg.eigvalsh(F0 + np.tensordot(best, F, 1))[0], 0.0)
-        shares = [2 * outside + share * best[-1] / start[-1] for share in (0.01, 1.0)]
+        shares = [2 * outside + share * best[-1] / start[-1] for share in _INTERIOR_SHARES]
         return [((1 - share) * best + share * start)[:-1] for share in shares if 0 < share < 1]
 
 
@@ -231,7 +272,7 @@ def _widest_margin(F: Array, multipliers: int, radius: float) -> tuple[Array, Ar
     """Maximise t with Σ x_k F_k ⪰ tI.
 
     The LMI is homogeneous, so the multipliers, the last diagonal entries, get a mean of one, and
-    the trace gets a limit. Returns x, the dual matrix, and what t would gain without that limit.
+    the trace gets a limit. Returns x, the dual matrix, and the multiplier of that limit.
     """
     count, size = F.shape[:2]
     weights = np.einsum("kii->k", F[:, -multipliers:, -multipliers:]) / multipliers
@@ -242,7 +283,9 @@ def _widest_margin(F: Array, multipliers: int, radius: float) -> tuple[Array, Ar
     # The first multiplier follows from the mean.
     F0 = bordered[0] / weights[0]
     rest = bordered[1:] - np.r_[weights[1:], 0.0][:, None, None] * F0
-    _, y, Z = solve_sdp(-np.eye(count)[-1], F0, rest, relative=0.05, absolute=1e-13, radius=radius)
+    _, y, Z = solve_sdp(
+        -np.eye(count)[-1], F0, rest, relative=_SDP_RELATIVE, absolute=_SDP_ABSOLUTE, radius=radius
+    )
     return (
         np.r_[(1 - weights[1:] @ y[:-1]) / weights[0], y[:-1]],
         Z[:size, :size],

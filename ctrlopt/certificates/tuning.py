@@ -21,6 +21,25 @@ from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_array, as_scalar
 from ctrlopt.problem.problem import Problem
 
+_OPEN_END = 1e-9  # of a range's top: where a range from zero starts, on its logarithmic scale
+_GOLDEN = 0.382  # (3 − √5)/2, the golden section
+# Searches are in the unit box. Linear instances are cheap, so they are searched finely.
+_LINE_POINTS, _PLANE_POINTS, _CUBE_POINTS = 41, 13, 9  # on each axis, for 1, 2 and 3 parameters
+_FINE = 1e-9  # the decay has a kink at its peak, so it is only as accurate as the parameter
+_INNER, _OUTER = 1e-6, 1e-5  # of nested searches; the inner one's error must not mislead the outer
+_LINEAR_SIMPLICES = (0.1, 0.03, 0.01)  # Nelder–Mead stalls on a ridge, so it restarts ever smaller
+_LINEAR_TOLERANCE, _LINEAR_BUDGET = 1e-7, 1500  # of each restart
+# Each certified rate costs several SDPs, so that search is coarser.
+_AS_FAST = 2e-4  # of the linear decay: twice the tolerance of a certificate's own search
+_GRID_POINTS = (0, 81, 25, 11)  # on each axis, by the number of parameters
+_MOST_CERTIFIED = 200  # grid points, those that are best on linear instances
+_SIMPLICES, _BUDGET = (0.02, 0.005), 150  # starting within one cell of that grid
+_LINE_TOLERANCE, _TOLERANCE = 1e-6, 1e-4  # for one parameter, and for more
+# `max_step`
+_WIDER = 1e3  # than the usual range of steps, since a limit may lie far from the best step
+_STEP_POINTS = 61  # a few to each decade
+_STABLE_RTOL, _PROVED_RTOL = 1e-7, 1e-5  # of the step; the second bisection solves SDPs
+
 Factory = Callable[..., Algorithm]
 
 
@@ -98,12 +117,13 @@ class Family:
                 raise InputError(f"the range of {name} must be (low, high); got {given!r}")
             # A step cannot be zero, so a range from zero is open there.
             is_open = ends[0] == 0 and name not in catalogue.MAY_BE_ZERO
-            return Axis(1e-9 * ends[1] if is_open else ends[0], ends[1])
+            return Axis(_OPEN_END * ends[1] if is_open else ends[0], ends[1])
         m, L, (low, high) = self.problems.m, self.problems.L, self.problems.sigma
         proximal = self.factory in (catalogue.DouglasRachford, catalogue.ChambollePock)
         mu = self.fixed.get("mu", L)
         mu = as_scalar("mu", mu, positive=True) if np.ndim(mu) == 0 else L
         smallest = 1 / max(L, mu, high**2 / mu)
+        # Each range reaches a few decades past the classical choices for this class.
         natural = {
             "step": Axis(1e-3 * smallest, (1e3 if proximal else 10) / sqrt(m * L)),
             "mu": Axis(1e-2 * min(m, low), 1e2 * max(L, high)),
@@ -149,7 +169,7 @@ def _peak(score: Callable[[float], float], points: int, tolerance: float) -> tup
     i = int(np.argmax(values))
     low, best, high, top = grid[max(i - 1, 0)], grid[i], grid[min(i + 1, points - 1)], values[i]
     while high - low > tolerance:
-        trial = best + 0.382 * (high - best if high - best > best - low else low - best)
+        trial = best + _GOLDEN * (high - best if high - best > best - low else low - best)
         if (value := score(trial)) > top:
             low, high = (best, high) if trial > best else (low, best)
             best, top = trial, value
@@ -172,17 +192,19 @@ def _simplex(
 def _best_linear(family: Family) -> Array:
     count, score = len(family.axes), family.linear_decay
     if count == 1:
-        return np.array([_peak(lambda t: score([t]), 41, 1e-9)[0]])
+        return np.array([_peak(lambda t: score([t]), _LINE_POINTS, _FINE)[0]])
     if count == 2:
 
         def inner(s: float, tolerance: float) -> tuple[float, float]:
-            return _peak(lambda t: score([t, s]), 13, tolerance)
+            return _peak(lambda t: score([t, s]), _PLANE_POINTS, tolerance)
 
-        outer = _peak(lambda s: inner(s, 1e-6)[1], 13, 1e-5)[0]
-        return np.array([inner(outer, 1e-9)[0], outer])
-    best = np.array(max(itertools.product(np.linspace(0, 1, 9), repeat=count), key=score))
-    for size in (0.1, 0.03, 0.01):
-        best = _simplex(score, best, size, 1e-7, 1500)
+        outer = _peak(lambda s: inner(s, _INNER)[1], _PLANE_POINTS, _OUTER)[0]
+        return np.array([inner(outer, _FINE)[0], outer])
+    best = np.array(
+        max(itertools.product(np.linspace(0, 1, _CUBE_POINTS), repeat=count), key=score)
+    )
+    for size in _LINEAR_SIMPLICES:
+        best = _simplex(score, best, size, _LINEAR_TOLERANCE, _LINEAR_BUDGET)
     return best
 
 
@@ -222,14 +244,16 @@ def tune(
 
     # Linear instances are cheap. If their best point is proved to be as fast, nothing can beat it.
     best = _best_linear(family) if count else np.zeros(0)
-    if count and (reached := score(best)) < (1 - 2e-4) * family.linear_decay(best):
-        grid = itertools.product(np.linspace(0, 1, (0, 81, 25, 11)[count]), repeat=count)
+    if count and (reached := score(best)) < (1 - _AS_FAST) * family.linear_decay(best):
+        grid = itertools.product(np.linspace(0, 1, _GRID_POINTS[count]), repeat=count)
         ranked = sorted(((family.linear_decay(point), point) for point in grid), reverse=True)
-        for bound, point in ranked[:200]:
+        for bound, point in ranked[:_MOST_CERTIFIED]:
             if bound > reached and (value := score(point)) > reached:
                 best, reached = np.array(point), value
-        for size in (0.02, 0.005)[: count if reached > 0 else 0]:
-            best = _simplex(score, best, size, 1e-6 if count == 1 else 1e-4, 150)
+        for size in _SIMPLICES[: count if reached > 0 else 0]:
+            best = _simplex(
+                score, best, size, _LINE_TOLERANCE if count == 1 else _TOLERANCE, _BUDGET
+            )
     chosen = family.build(best)
     return Tuned(chosen, certify_class(chosen, family.problems, multipliers))
 
@@ -260,7 +284,7 @@ def max_step(
         )
     axis, problems = family.axes["step"], family.problems
     if parameters.get("step") is None:
-        axis = family.axes["step"] = Axis(1e-3 * axis.low, 1e3 / sqrt(problems.m * problems.L))
+        axis = family.axes["step"] = Axis(axis.low / _WIDER, _WIDER / sqrt(problems.m * problems.L))
 
     def proved(t: float) -> bool:
         return (
@@ -272,13 +296,13 @@ def max_step(
             low, high = (middle, high) if holds(middle := (low + high) / 2) else (low, middle)
         return low
 
-    grid = np.linspace(0, 1, 61)
+    grid = np.linspace(0, 1, _STEP_POINTS)
     stable = [i for i, t in enumerate(grid) if family.linear_decay([t]) > 0]
     for i in reversed(stable):
         if proved(grid[i]):
             if i == len(grid) - 1:
                 return np.inf if parameters.get("step") is None else axis.high
-            limit = edge(lambda t: family.linear_decay([t]) > 0, grid[i], grid[i + 1], 1e-7)
-            near = max(limit - 1e-7, grid[i])
-            return axis.at(near if proved(near) else edge(proved, grid[i], limit, 1e-5))
+            limit = edge(lambda t: family.linear_decay([t]) > 0, grid[i], grid[i + 1], _STABLE_RTOL)
+            near = max(limit - _STABLE_RTOL, grid[i])
+            return axis.at(near if proved(near) else edge(proved, grid[i], limit, _PROVED_RTOL))
     return 0.0

@@ -14,6 +14,8 @@ from ctrlopt.problem.arrays import Array, as_vector
 from ctrlopt.problem.custom import matches_differences
 from ctrlopt.problem.matrices import Matrix
 
+_TRIAL_OFFSET = 0.3  # from x, whose zeros could hide an error in the Jacobian
+
 
 def as_returned(name: str, given: Any) -> Array:
     """Return what a user's function gave as a new real array. NaN passes, to become a status."""
@@ -78,7 +80,7 @@ class Nonlinear:
     def sized(self, x: Array) -> "Nonlinear":
         """Return a copy that knows its number of equations, after trying it near x."""
         rng, known = np.random.default_rng(0), Nonlinear(self._value, self._jacobian, check=False)
-        x, d = x + 0.3 * rng.random(len(x)), rng.uniform(-1, 1, len(x))
+        x, d = x + _TRIAL_OFFSET * rng.random(len(x)), rng.uniform(-1, 1, len(x))
         with np.errstate(all="ignore"):
             known.size = known.value(x).size
             if not known.size:

@@ -14,6 +14,18 @@ from ctrlopt.problem.arrays import Array, as_count, as_scalar, as_vector
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.smooth import SmoothTerm
 
+# Random points, within this share of `inside` so as to keep its signs.
+_TRIALS, _TRIAL_OFFSET = 3, 0.3
+_CHECK_STEPS = (1e-3, 1e-5, 1e-7)  # one suits the function's scale, or misses a nearby kink
+_MATCH = 1e-4  # of a derivative: above a difference's truncation error, and below any mistake
+_VALUE_ROUNDING = 1e-15  # of a function's value
+# The allowance for m and L: the rounding error of a difference of gradients, and of the bounds.
+_GRADIENT_ROUNDING, _BOUND_ROUNDING = 1e-11, 1e-8
+# Of x: about EPS^(1/3), which balances truncation and rounding in a central difference.
+_STEP = 1e-6
+_EDGE_STEPS = 1e3  # steps that must fit between x and the domain's edge, for six digits
+_STEP_CUTS = 40  # by ten each; after them the product is NaN
+
 
 class Smooth(SmoothTerm):
     """A differentiable function given by callables, whose derivatives are checked at a few points.
@@ -108,25 +120,31 @@ class Smooth(SmoothTerm):
         )
 
     def _check(self) -> None:
-        rng = np.random.default_rng(0)
+        rng, step = np.random.default_rng(0), _CHECK_STEPS[0]
         reach = np.where(self.inside != 0, np.abs(self.inside), 1.0)
-        for _ in range(3):
-            x = self.inside + 0.3 * reach * rng.uniform(-1, 1, self.size)
+        for _ in range(_TRIALS):
+            x = self.inside + _TRIAL_OFFSET * reach * rng.uniform(-1, 1, self.size)
             d = reach * rng.uniform(-1, 1, self.size)
-            if not np.isfinite([self.value(x + t * d) for t in (-1e-3, 1e-3)]).all():
+            if not np.isfinite([self.value(x + t * d) for t in (-step, step)]).all():
                 continue
             if not matches_differences(self.value, self.gradient(x) @ d, x, d):
                 raise InputError(_mismatch("gradient", "value"))
             if self._hessian and not matches_differences(self.gradient, self.hessian(x) @ d, x, d):
                 raise InputError(_mismatch("hessian", "gradient"))
-            ahead, behind = self.gradient(x + 1e-3 * d), self.gradient(x - 1e-3 * d)
-            change, length = (ahead - behind) / 2e-3, np.linalg.norm(d)
-            play = 1e-11 * np.linalg.norm(ahead) / length + 1e-8 * np.linalg.norm(change) / length
-            if self._L is not None and (seen := np.linalg.norm(change) / length) > self._L + play:
+            ahead, behind = self.gradient(x + step * d), self.gradient(x - step * d)
+            change, length = (ahead - behind) / (2 * step), np.linalg.norm(d)
+            allowance = (
+                _GRADIENT_ROUNDING * np.linalg.norm(ahead) / length
+                + _BOUND_ROUNDING * np.linalg.norm(change) / length
+            )
+            if (
+                self._L is not None
+                and (seen := np.linalg.norm(change) / length) > self._L + allowance
+            ):
                 raise InputError(
                     f"L = {self._L:g} is too small: the gradient has a slope of {seen:g}"
                 )
-            if self._m is not None and (seen := change @ d / length**2) < self._m - play:
+            if self._m is not None and (seen := change @ d / length**2) < self._m - allowance:
                 raise InputError(f"m = {self._m:g} is too large: f has a curvature of {seen:g}")
 
 
@@ -139,11 +157,11 @@ def _mismatch(derivative: str, function: str) -> str:
 
 def matches_differences(function: Callable[[Array], Any], slope: Any, x: Array, d: Array) -> bool:
     """Return whether `slope` is the derivative along d, by central differences at any of some steps."""
-    for step in (1e-3, 1e-5, 1e-7):
+    for step in _CHECK_STEPS:
         ahead, behind = function(x + step * d), function(x - step * d)
         estimate = (ahead - behind) / (2 * step)
-        rounding = 1e-15 * (np.linalg.norm(ahead) + np.linalg.norm(behind)) / step
-        if np.linalg.norm(estimate - slope) <= 1e-4 * np.linalg.norm(estimate) + rounding:
+        rounding = _VALUE_ROUNDING * (np.linalg.norm(ahead) + np.linalg.norm(behind)) / step
+        if np.linalg.norm(estimate - slope) <= _MATCH * np.linalg.norm(estimate) + rounding:
             return True
     return False
 
@@ -155,15 +173,16 @@ def difference_operator(function: Callable[[Array], Array], x: Array) -> LinearO
     def product(d: Array) -> Array:
         if not d.any():
             return np.zeros(len(x))
-        step = 1e-6 * (np.linalg.norm(x) or 1.0) / np.linalg.norm(d)
+        step = _STEP * (np.linalg.norm(x) or 1.0) / np.linalg.norm(d)
         with np.errstate(all="ignore"):
             change = function(x + step * d) - function(x - step * d)
             if np.isfinite(change).all():
                 return np.asarray(change / (2 * step))
             # x is near the edge of the domain, and a step must be small beside its distance from it.
-            for _ in range(40):
+            for _ in range(_STEP_CUTS):
                 step /= 10
-                if np.isfinite(function(x + 1e3 * step * d) - function(x - 1e3 * step * d)).all():
+                wide = _EDGE_STEPS * step * d
+                if np.isfinite(function(x + wide) - function(x - wide)).all():
                     break
             return np.asarray((function(x + step * d) - function(x - step * d)) / (2 * step))
 

@@ -8,13 +8,15 @@ import numpy as np
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_array, as_signal
 
+_ASSUMED_LIMIT = 8 * 2**30  # bytes, where the system does not tell its memory
+
 
 def require_memory(name: str, count: int, bytes_each: int, advice: str = "") -> None:
     """Refuse a number of steps that would take more than half of the machine's memory."""
     try:
         limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
     except (AttributeError, ValueError, OSError):
-        limit = 8 * 2**30
+        limit = _ASSUMED_LIMIT
     if count * bytes_each > limit:
         raise InputError(
             f"{name} = {count:,} needs about {count * bytes_each // 2**30:,} GiB, more than half of "

@@ -18,7 +18,18 @@ from ctrlopt.problem.regularizer import ROUNDING, Regularizer
 from ctrlopt.problem.separable import Box
 from ctrlopt.problem.status import NotConverged
 
-_DYKSTRA_SWEEPS, _ADMM_SWEEPS, _MOST_STORED = 100, 20_000, 500
+_DYKSTRA_SWEEPS = 100  # enough for sets that meet at a wide angle, near v
+_ADMM_SWEEPS = 20_000  # beyond this, the sets are taken not to meet
+_MOST_STORED = 500  # entries of z; a larger Jacobian is dense, and stays an operator
+_SETTLED = 1e-14  # of z: the change in a sweep that is only rounding error
+_ROUNDING = 1e-15  # of v, or of ADMM's multipliers: what subtracting them leaves in z
+_MOST_CANCELLED = 100  # times z: the largest v whose rounding error Dykstra's result may carry
+_LOG_TOLERANCE = 1e-15  # of the logarithm of the factor t, and so relative to t
+# ADMM balances its two residuals by changing its penalty, ever more rarely so that it cannot cycle.
+# The ratio of residuals that causes a change, and the change.
+_IMBALANCE, _PENALTY_FACTOR = 100, 4.0
+_REVIEW, _REVIEW_GROWTH = 20.0, 1.05  # sweeps between changes, and their growth
+_MOST_PENALTY = 1e3  # times v's distance over the sets' first gap; more would freeze z
 
 
 class Set(Regularizer):
@@ -116,7 +127,9 @@ class Intersection(Set):
         least = ball.radius / float(scipy.linalg.norm(v - ball.center))
         if excess(least) < 0:
             least = np.exp(
-                scipy.optimize.brentq(lambda s: excess(np.exp(s)), np.log(least / 2), 0, xtol=1e-15)
+                scipy.optimize.brentq(
+                    lambda s: excess(np.exp(s)), np.log(least / 2), 0, xtol=_LOG_TOLERANCE
+                )
             )
         return least, ball.center + least * (v - ball.center)
 
@@ -131,27 +144,35 @@ class Intersection(Set):
                 nearest = g.prox(z + correction, step)
                 correction += z - nearest
                 moved, z = max(moved, np.abs(z - nearest).max()), nearest
-            if not moved > 1e-14 * np.abs(z).max() + 1e-15 * min(size, 100 * np.abs(z).max()):
+            largest = np.abs(z).max()
+            if not moved > _SETTLED * largest + _ROUNDING * min(size, _MOST_CANCELLED * largest):
                 return z
         return self._consensus(np.asarray(v, dtype=float), z, moved)
 
     def _consensus(self, v: Array, z: Array, spread: float) -> Array:
         """Project by ADMM from z. Dykstra's sweeps grow with the distance of v, and these do not."""
         count, far = len(self.sets), float(np.abs(v - z).max())
-        weight = max(far / (np.abs(z).max() + spread), 1.0)
-        shifts, review = np.zeros((count, len(z))), 20.0
+        penalty = max(far / (np.abs(z).max() + spread), 1.0)
+        multipliers, review = np.zeros((count, len(z))), _REVIEW
         for sweep in range(1, _ADMM_SWEEPS):
-            points = np.array([g.prox(z + u, 1.0) for g, u in zip(self.sets, shifts, strict=True)])
-            last, z = z, (v + weight * (points - shifts).sum(axis=0)) / (1 + count * weight)
-            shifts += z - points
-            apart, moved = np.abs(z - points).max(), np.abs(z - last).max()
-            if not max(apart, moved) > 1e-14 * np.abs(z).max() + 2e-15 * np.abs(shifts).max():
+            points = np.array(
+                [g.prox(z + u, 1.0) for g, u in zip(self.sets, multipliers, strict=True)]
+            )
+            last, z = z, (v + penalty * (points - multipliers).sum(axis=0)) / (1 + count * penalty)
+            multipliers += z - points
+            primal, moved = np.abs(z - points).max(), np.abs(z - last).max()
+            if (
+                not max(primal, moved)
+                > _SETTLED * np.abs(z).max() + 2 * _ROUNDING * np.abs(multipliers).max()
+            ):
                 return np.asarray(points[-1])
-            if sweep >= review:  # ever more rarely, since a weight that keeps changing can cycle
-                review = 1.05 * sweep + 20
-                factor = 4.0 if apart > 100 * moved else 0.25 if moved > 100 * apart else 1.0
-                if 1 <= weight * factor <= 1e3 * max(far / spread, 1.0):
-                    weight, shifts = weight * factor, shifts / factor
+            if sweep >= review:
+                review = _REVIEW_GROWTH * sweep + _REVIEW
+                factor = _PENALTY_FACTOR ** (
+                    int(primal > _IMBALANCE * moved) - int(moved > _IMBALANCE * primal)
+                )
+                if 1 <= penalty * factor <= _MOST_PENALTY * max(far / spread, 1.0):
+                    penalty, multipliers = penalty * factor, multipliers / factor
         raise NotConverged("the projection did not settle: the sets barely meet, or not at all")
 
     def jacobian(self, v: Array, step: float) -> Matrix:

@@ -27,6 +27,7 @@ from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.minimiser import minimiser as minimiser
 
 _OPERATOR_ROUNDING = 1e-8  # asymmetry; an operator may itself come from an iterative solve
+_PROBES = 4  # random vectors; enough to catch a wrong sign or a missing triangle
 _EIGENVALUE_RTOL = 1e-4  # a message shows three digits
 
 
@@ -122,7 +123,7 @@ class Quadratic(SmoothTerm):
 def _semidefinite(Q: Matrix) -> Matrix:
     """Check a sparse matrix by a factorization, and an operator on a few vectors."""
     if isinstance(Q, LinearOperator):
-        x = np.random.default_rng(0).standard_normal((Q.shape[0], 4))
+        x = np.random.default_rng(0).standard_normal((Q.shape[0], _PROBES))
         small = x.T @ (Q @ x)
         if np.abs(small - small.T).max() > _OPERATOR_ROUNDING * np.abs(small).max():
             raise InputError("the operator Q must be symmetric")
