@@ -139,12 +139,12 @@ def _semidefinite(Q: Matrix) -> Matrix:
     if abs(scaled - scaled.T).max() > WEIGHT_ROUNDING:
         raise InputError("Q must be symmetric; if only one triangle is stored, add the other")
     Q = scipy.sparse.csr_array((Q + Q.T) / 2)
-    if not _is_definite((scaled + scaled.T) / 2, WEIGHT_ROUNDING):
+    if not has_positive_pivots((scaled + scaled.T) / 2, WEIGHT_ROUNDING):
         raise indefinite("Q", _negative_eigenvalue(Q), abs(Q).max())
     return Q
 
 
-def _is_definite(M: Matrix, shift: float) -> bool:
+def has_positive_pivots(M: Matrix, shift: float) -> bool:
     """Return whether a symmetric sparse matrix plus shift·I has only positive pivots."""
     shifted = (M + shift * scipy.sparse.eye_array(M.shape[0])).tocsc()
     try:
@@ -160,7 +160,7 @@ def _negative_eigenvalue(Q: Matrix) -> float:
     low = EPS**2 * high
     while high > (1 + _EIGENVALUE_RTOL) * low:
         middle = np.sqrt(low) * np.sqrt(high)
-        low, high = (low, middle) if _is_definite(Q, middle) else (middle, high)
+        low, high = (low, middle) if has_positive_pivots(Q, middle) else (middle, high)
     return -high
 
 

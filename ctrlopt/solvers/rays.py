@@ -9,6 +9,7 @@ import contextlib
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ctrlopt.problem.arrays import EPS, Array
@@ -16,7 +17,7 @@ from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.line_search import exact_length
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.problem import Problem
-from ctrlopt.problem.smooth import Logistic, Quadratic
+from ctrlopt.problem.smooth import Logistic, Quadratic, SmoothTerm, has_positive_pivots
 from ctrlopt.solvers.form import Form, Iterate, stored
 from ctrlopt.solvers.linear import NewtonSystem
 from ctrlopt.solvers.scaling import Units, project
@@ -145,6 +146,19 @@ class _Recession:
                 if clean == _FILTERS:
                     break
         return d / length if np.isfinite(d / length).all() else None
+
+
+def is_strongly_convex(f: SmoothTerm) -> bool:
+    """Return whether f is a quadratic whose least curvature is surely more than rounding error."""
+    H = stored(f.hessian(np.zeros(f.size))) if f.constant_hessian else None
+    if H is None or isinstance(H, LinearOperator) or not H.diagonal().min() > 0:
+        return False
+    scale = scipy.sparse.diags_array(H.diagonal() ** -0.5)
+    scaled = scale @ H @ scale
+    rounding = _ROUNDING * float(abs(scaled).sum(axis=1).max())
+    if scipy.sparse.issparse(scaled):
+        return has_positive_pivots(scaled, -rounding)
+    return bool(np.linalg.eigvalsh(scaled)[0] > rounding)
 
 
 def _is_definite(form: Form, units: Units, H: Matrix) -> bool:

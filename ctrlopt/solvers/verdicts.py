@@ -15,7 +15,7 @@ from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.status import Status
 from ctrlopt.solvers.form import Form, Iterate
-from ctrlopt.solvers.rays import HORIZON, ROWS_FIT, has_hidden_ray
+from ctrlopt.solvers.rays import HORIZON, ROWS_FIT, has_hidden_ray, is_strongly_convex
 from ctrlopt.solvers.scaling import Units, curvatures, project
 from ctrlopt.solvers.units import choose_units
 
@@ -239,4 +239,5 @@ class Judge:
             near, slope = f.gradient(iterate.x), f.gradient(x) @ direction
         rise = form.value(z) / horizon
         size = np.abs(near) @ np.abs(direction) + abs(rise)
-        return bool(slope + rise < -max(100 * self.tol * size, 1e-6 * size, noise))
+        falls = slope + rise < -max(100 * self.tol * size, 1e-6 * size, noise)
+        return bool(falls) and not is_strongly_convex(f)

@@ -84,3 +84,13 @@ def test_rounding_in_normal_equations_is_no_slope(method):
         F, b = rng.normal(size=(rows, rank)) @ rng.normal(size=(rank, 5)), rng.normal(size=rows)
         x = co.solve(co.Problem(co.Quadratic(F.T @ F, -F.T @ b)), method).x
         np.testing.assert_allclose(F @ x, F @ np.linalg.lstsq(F, b)[0], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::ctrlopt.SolverWarning")
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+@pytest.mark.parametrize("curvature", [1e-12, 1e-13])
+def test_a_slight_curvature_is_not_unbounded(kind, curvature):
+    for seed in range(4):
+        result = co.solve(rotated(seed, kind, 1.0, curvature=curvature), max_iter=50)
+        assert result.status != "unbounded"
+        assert result.objective == pytest.approx(-0.5 / curvature, rel=0.01)
