@@ -1,6 +1,6 @@
 """Optimization as feedback, for python-control."""
 
-from ctrlopt import algorithms, certificates, plants, solvers
+from ctrlopt import algorithms, certificates, moved, plants, solvers  # noqa: F401
 from ctrlopt.algorithms.simulation import simulate
 from ctrlopt.certificates.certificate import Certificate
 from ctrlopt.certificates.certify import certify

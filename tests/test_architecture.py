@@ -9,7 +9,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "ctrlopt"
 LAYERS = [
-    {"errors", "progress", "compiling", "version"},
+    {"errors", "moved", "progress", "compiling", "version"},
     {"output", "parallel"},
     {"problem"},
     {"algorithms"},
