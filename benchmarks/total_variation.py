@@ -1,4 +1,4 @@
-"""Time and peak memory of a total-variation problem with 100,000 variables and a sparse T."""
+"""Time and peak memory of total-variation denoising, of a signal or an image, with a sparse T."""
 
 import os
 
@@ -20,19 +20,22 @@ def differences(n: int) -> scipy.sparse.csr_array:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--image", action="store_true", help="317 × 317 pixels, not a signal")
+    parser.add_argument(
+        "--image", type=int, nargs="?", const=256, metavar="SIDE", help="not 100,000 samples"
+    )
     rng, eye = np.random.default_rng(0), scipy.sparse.eye_array
-    if parser.parse_args().image:
-        clean = np.kron(rng.normal(size=(8, 8)), np.ones((40, 40)))[:317, :317].ravel()
-        D, kron = differences(317), scipy.sparse.kron
-        T = scipy.sparse.vstack([kron(D, eye(317)), kron(eye(317), D)], format="csr")
+    if side := parser.parse_args().image:
+        patch = np.ones((-(-side // 8),) * 2)
+        clean = np.kron(rng.normal(size=(8, 8)), patch)[:side, :side].ravel()
+        D, kron = differences(side), scipy.sparse.kron
+        T = scipy.sparse.vstack([kron(D, eye(side)), kron(eye(side), D)], format="csr")
     else:
         clean, T = np.repeat(rng.normal(size=200), 500), differences(100_000)
     b, weight = clean + 0.3 * rng.normal(size=len(clean)), 1.0
 
-    began = time.perf_counter()
+    began = time.process_time()
     result = co.solve(co.Problem(co.LeastSquares(eye(len(b), format="csr"), b), co.L1(weight), T))
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     primal = np.sum((result.x - b) ** 2) / 2 + weight * np.abs(T @ result.x).sum()
     pull = T.T @ np.clip(result.y, -weight, weight)

@@ -1,7 +1,7 @@
 """Regularizers that tie entries together."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -12,6 +12,31 @@ from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_signal, as_vector
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.regularizer import ROUNDING, Regularizer, as_indices, disjoint
+
+
+class Spectrum(NamedTuple):
+    """A Jacobian that is diag(slopes), but for the eigenvalue `radial` along each of some normals.
+
+    The normals are unit rows of a sparse array. They share no entry, and the slopes on each are equal.
+    """
+
+    slopes: Array
+    normals: Matrix
+    radial: Array
+
+
+def _flattened(size: int, slope: float, normal: Array | None = None) -> Spectrum:
+    """Return the spectrum of slope·(I − normal·normal'), or of slope·I."""
+    normals = scipy.sparse.csr_array((0, size) if normal is None else normal[None])
+    return Spectrum(np.full(size, slope), normals, np.zeros(normals.shape[0]))
+
+
+def _projection_jacobian(spectrum: Spectrum) -> Matrix:
+    slopes, normals, radial = spectrum
+    if not len(radial):
+        return scipy.sparse.diags_array(slopes)
+    normal = normals.toarray()[0]
+    return matrices.operator(len(normal), lambda d: slopes * (d - normal * (normal @ d)))
 
 
 class GroupL1(Regularizer):
@@ -67,14 +92,17 @@ class GroupL1(Regularizer):
     def prox(self, v: Array, step: float) -> Array:
         return v * self._shrinkage(v, step)[0] + 0.0  # adding zero clears the sign of −0
 
-    def jacobian(self, v: Array, step: float) -> Matrix:
+    def _spectrum(self, v: Array, step: float) -> Spectrum:
         factors, norms = self._shrinkage(v, step)
-        reach = self._reach(step)
-        kept = (norms > reach)[self._owner]
-        entries, owner = self._entries[kept], self._owner[kept]
-        values = np.asarray(v)[entries] / norms[owner] * np.sqrt(reach[owner] / norms[owner])
-        radial = scipy.sparse.csr_array((values, (owner, entries)), shape=(len(norms), len(v)))
-        return scipy.sparse.diags_array(factors) + radial.T @ radial
+        kept = norms > self._reach(step)
+        entries, owner = self._entries[kept[self._owner]], self._owner[kept[self._owner]]
+        values = np.asarray(v)[entries] / norms[owner]
+        normals = scipy.sparse.csr_array((values, (owner, entries)), shape=(len(norms), len(v)))
+        return Spectrum(factors, normals[kept], np.ones(kept.sum()))
+
+    def jacobian(self, v: Array, step: float) -> Matrix:
+        slopes, normals, _ = self._spectrum(v, step)
+        return scipy.sparse.diags_array(slopes) + normals.T @ (normals * (1 - slopes))
 
 
 class L2Ball(Regularizer):
@@ -102,11 +130,14 @@ class L2Ball(Regularizer):
             return np.array(v, dtype=float)
         return self.center + (v - self.center) * (self.radius / distance)
 
-    def jacobian(self, v: Array, step: float) -> Matrix:
+    def _spectrum(self, v: Array, step: float) -> Spectrum:
         distance = float(np.linalg.norm(v - self.center))
-        if distance <= self.radius:
-            return scipy.sparse.eye_array(len(v)) * float(self.radius > 0)
-        return _tangential((v - self.center) / distance, self.radius / distance)
+        if not distance > self.radius:
+            return _flattened(len(v), float(self.radius > 0))
+        return _flattened(len(v), self.radius / distance, (v - self.center) / distance)
+
+    def jacobian(self, v: Array, step: float) -> Matrix:
+        return _projection_jacobian(self._spectrum(v, step))
 
 
 class HalfSpace(Regularizer):
@@ -132,13 +163,16 @@ class HalfSpace(Regularizer):
     def prox(self, v: Array, step: float) -> Array:
         return v - max(float(self.normal @ v) - self.offset, 0.0) * self.normal
 
+    def _spectrum(self, v: Array, step: float) -> Spectrum:
+        return _flattened(len(v), 1.0, None if self.normal @ v <= self.offset else self.normal)
+
     def jacobian(self, v: Array, step: float) -> Matrix:
-        inside = self.normal @ v <= self.offset
-        return scipy.sparse.eye_array(len(v)) if inside else _tangential(self.normal, 1.0)
+        return _projection_jacobian(self._spectrum(v, step))
 
 
-def _tangential(normal: Array, factor: float) -> Matrix:
-    return matrices.operator(len(normal), lambda d: factor * (d - normal * (normal @ d)))
+def spectrum(g: GroupL1 | L2Ball | HalfSpace, v: Array, step: float) -> Spectrum:
+    """Return the Jacobian of the prox by its eigenvalues."""
+    return g._spectrum(v, step)
 
 
 class NuclearNorm(Regularizer):

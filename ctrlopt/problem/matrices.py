@@ -11,12 +11,17 @@ import scipy.sparse.linalg
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ctrlopt.errors import CtrloptError, InputError
-from ctrlopt.problem.arrays import Array, as_array
+from ctrlopt.problem.arrays import EPS, Array, as_array
+from ctrlopt.problem.status import NotConverged
 
 Matrix = Any  # an array, a scipy.sparse array or a LinearOperator: all have `@`, `.T` and `.shape`
 
 _MOST_DENSE = 2500  # spectra of larger sparse matrices and operators are found by Lanczos iteration
-_EPS = float(np.finfo(float).eps)
+_CG_AIM, _CG_PASSES = (
+    1e-14,
+    20,
+)  # rounding error, within so many times the n steps of exact arithmetic
+_CG_RESIDUAL = 1e-6  # the most that is accepted; a Hessian by differences allows little better
 
 
 class Orthogonal(LinearOperator):  # type: ignore[misc]
@@ -120,25 +125,43 @@ def gram(M: Matrix, middle: Matrix | None = None) -> Matrix:
 
 
 def definite_solver(M: Matrix) -> Callable[[Array], Array]:
-    """Factor a symmetric positive definite matrix, or raise `numpy.linalg.LinAlgError`."""
+    """Factor a symmetric positive definite matrix, or raise `numpy.linalg.LinAlgError`.
+
+    An operator is solved with by conjugate gradients, which raise `NotConverged` if they fail.
+    """
     if isinstance(M, LinearOperator):
-        return lambda b: np.asarray(
-            scipy.sparse.linalg.cg(M, b, rtol=1e-14, maxiter=20 * len(b))[0]
-        )
+        return lambda b: _conjugate_gradients(M, b)
     if not scipy.sparse.issparse(M):
         factor = scipy.linalg.cho_factor(M, check_finite=False)
         return lambda b: np.asarray(scipy.linalg.cho_solve(factor, b, check_finite=False))
     diagonal = M.diagonal()
     if (M != 0).sum() == np.count_nonzero(diagonal) == len(diagonal):
         return lambda b: np.asarray(b / diagonal)
+    solve: Callable[[Array], Array] = symmetric_factors(M).solve
+    return solve
+
+
+def _conjugate_gradients(M: LinearOperator, b: Array) -> Array:
+    with np.errstate(all="ignore"):
+        x = scipy.sparse.linalg.cg(M, b, rtol=_CG_AIM, maxiter=_CG_PASSES * len(b))[0]
+        residual, size = np.linalg.norm(M @ x - b), np.linalg.norm(b)
+    if np.isfinite(size) and not residual <= _CG_RESIDUAL * size:
+        raise NotConverged(
+            f"conjugate gradients on the Hessian of f stopped with a relative residual of "
+            f"{residual / size:.1e}; give the Hessian as a matrix"
+        )
+    return np.asarray(x)
+
+
+def symmetric_factors(M: Matrix) -> Any:
+    """Return SuperLU's factors of a sparse symmetric matrix, or raise `numpy.linalg.LinAlgError`."""
     try:
         # Out of symmetric mode, SuperLU can take a hundred times longer on an irregular grid.
-        solve: Callable[[Array], Array] = scipy.sparse.linalg.splu(
+        return scipy.sparse.linalg.splu(
             M.tocsc(), "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options={"SymmetricMode": True}
-        ).solve
+        )
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None
-    return solve
 
 
 def eigenvalue_range(M: Matrix) -> tuple[float, float]:
@@ -146,13 +169,13 @@ def eigenvalue_range(M: Matrix) -> tuple[float, float]:
     size = M.shape[0]
     if isinstance(M, np.ndarray) or size <= _MOST_DENSE:
         values = np.linalg.eigvalsh(dense(M))
-        low, high, error = values[0], values[-1], 4 * size * _EPS * abs(values[-1])
+        low, high, error = values[0], values[-1], 4 * size * EPS * abs(values[-1])
         return max(float(low - error), 0.0), float(high + error)
     low, high = _lanczos_bound(M, "SA"), _lanczos_bound(M, "LA")
     if low == 0 and scipy.sparse.issparse(M):
         # Lanczos cannot separate a crowd of small eigenvalues, but it can their inverses.
         with contextlib.suppress(np.linalg.LinAlgError, CtrloptError), np.errstate(all="ignore"):
-            error = 4 * size * _EPS * high
+            error = 4 * size * EPS * high
             solve = definite_solver(M + error * scipy.sparse.eye_array(size))
             low = max(1 / _lanczos_bound(operator(size, solve), "LA") - 2 * error, 0.0)
     return low, high
@@ -177,7 +200,7 @@ def singular_range(M: Matrix) -> tuple[float, float]:
     rows, columns = M.shape
     if isinstance(M, np.ndarray) or rows * columns <= _MOST_DENSE**2:
         values = scipy.linalg.svdvals(dense(M))
-        error = 4 * max(rows, columns) * _EPS * values[0]
+        error = 4 * max(rows, columns) * EPS * values[0]
         return max(float(values[-1] - error), 0.0), float(values[0] + error)
     low, high = eigenvalue_range(gram(M if columns <= rows else M.T))
     return float(np.sqrt(low)), float(np.sqrt(high))

@@ -11,16 +11,18 @@ import numpy as np
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.smooth import Quadratic
-from ctrlopt.problem.status import Status
+from ctrlopt.problem.status import NotConverged, Status
+from ctrlopt.solvers.default import Newton
 from ctrlopt.solvers.form import Form, Iterate
 from ctrlopt.solvers.method import Iterates, Method, Run
-from ctrlopt.solvers.newton import Newton
 from ctrlopt.solvers.result import History, Result
 from ctrlopt.solvers.units import outgrown
 from ctrlopt.solvers.verdicts import Judge, Residuals
 
 _LOOK_EVERY = 250  # iterations, for signs that there is no solution
 _RENEWALS = 6  # of the units, for an f whose curvature changes by orders of magnitude
+_EXACT = 1e-4  # of tol: at the default, an error that hides no multiplier
+_ROUNDING = 1e-3  # of tol: an error that comes to rest below this is rounding error
 _MESSAGES = {
     Status.SOLVED: "",
     Status.INFEASIBLE: "no x meets the constraints; check the bounds in g and the equations in h",
@@ -85,12 +87,20 @@ def _outgrown(run: Run, x: Array) -> bool:
     return varies and outgrown(run.form, run.judge.units, x)
 
 
-def _guarded(iterates: Iterates) -> Iterates:
-    """A matrix that cannot be factored ends a method as a stall does."""
+def _at_rounding_error(residuals: Residuals, previous: float, tol: float) -> bool:
+    """Return whether two errors in a row are tiny, and the second is not half the first."""
+    return previous / 2 < residuals.error and max(previous, residuals.error) <= _ROUNDING * tol
+
+
+def _guarded(method: Method, run: Run) -> Iterates:
+    """A matrix that cannot be factored, or an inner solve that fails, ends a method as a stall does."""
     try:
-        return (yield from iterates)
+        return (yield from method.iterates(run))
+    except NotConverged as error:
+        run.hint = str(error)
     except np.linalg.LinAlgError:
-        return None
+        pass
+    return None
 
 
 def drive(
@@ -113,7 +123,7 @@ def drive(
     method.prepare(run)
     limit = method.max_iter if max_iter is None else max_iter
     records: list[tuple[float, ...]] = []
-    iterates, outer_errors, renewals = _guarded(method.iterates(run)), np.geterr(), 0
+    iterates, outer_errors, renewals = _guarded(method, run), np.geterr(), 0
 
     def renew(iterate: Iterate) -> bool:
         """Start afresh from an iterate, in its own units, if it has left the old ones behind."""
@@ -122,7 +132,7 @@ def drive(
             return False
         judge = Judge(form, iterate.x, tol, judge.home)
         run = replace(run, judge=judge, x=iterate.x, y=iterate.y)
-        iterates, renewals = _guarded(method.iterates(run)), renewals + 1
+        iterates, renewals = _guarded(method, run), renewals + 1
         return True
 
     with np.errstate(all="ignore"):
@@ -157,7 +167,8 @@ def drive(
                 more = (
                     method.finishes and form.rest.shape[0] and count < min(1.5 * passed + 5, limit)
                 )
-                if not more or stop or best[1].error <= 1e-4 * tol:
+                settled = count > passed and _at_rounding_error(residuals, records[-2][3], tol)
+                if not more or stop or settled or best[1].error <= _EXACT * tol:
                     status = Status.SOLVED
             elif not np.abs(np.concatenate([raw.x, raw.y])).max() < 1e100:
                 status = Status.DIVERGED

@@ -1,6 +1,6 @@
 """A problem as: minimise f(x) + G(Kx), where K stacks T on the constraint's A."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,14 +11,17 @@ from scipy.sparse.linalg import LinearOperator
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.problem.constraints import Affine
-from ctrlopt.problem.coupled import GroupL1
+from ctrlopt.problem.coupled import GroupL1, HalfSpace, L2Ball, spectrum
+from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.regularizer import Blocks, Regularizer
 from ctrlopt.problem.separable import Box, Separable
-from ctrlopt.problem.smooth import SmoothTerm
+from ctrlopt.problem.smooth import Logistic, SmoothTerm
 
-_SMALL = 250_000  # entries; an operator this small is cheaper as a matrix
+_SMALL = 250_000  # entries
+_RADIAL = (GroupL1, L2Ball, HalfSpace)  # these very classes, as a subclass may have another prox
+_SAME = 1e-14  # two eigenvalues of the prox's Jacobian that are closer differ by rounding
 
 
 class Iterate(NamedTuple):
@@ -44,6 +47,26 @@ class Part(NamedTuple):
         return steps[self.rows] if each else float(steps[self.rows][0])
 
 
+class Stiffness(NamedTuple):
+    """W = diag(diagonal) + normals'·diag(along − across)·normals, by its eigenvalues.
+
+    The normals are unit rows that share no entry. On the entries of one, the diagonal is `across`.
+    """
+
+    diagonal: Array
+    normals: Matrix
+    across: Array
+    along: Array
+
+    def apply(self, function: Callable[[Array], Array], v: Array) -> Array:
+        """Return function(W) @ v."""
+        product = function(self.diagonal) * v
+        if len(self.along):
+            extra = (function(self.along) - function(self.across)) * (self.normals @ v)
+            product += extra @ self.normals
+        return product
+
+
 def _parts(g: Regularizer, rows: IntArray) -> Iterator[Part]:
     if type(g) is Blocks:
         for inner, entries in g.parts:
@@ -53,9 +76,19 @@ def _parts(g: Regularizer, rows: IntArray) -> Iterator[Part]:
         yield Part(g, slice(int(rows[0]), int(rows[-1]) + 1) if contiguous else rows)
 
 
+def has_dense_data(f: SmoothTerm) -> bool:
+    """Return whether the Hessian is known to be a dense array, without the cost of forming it."""
+    return isinstance(f, LeastSquares | Logistic) and isinstance(f.F, np.ndarray)
+
+
+def is_small(rows: int, columns: int) -> bool:
+    """Return whether an operator of this shape is cheaper as a matrix."""
+    return rows * columns <= _SMALL
+
+
 def stored(M: Matrix) -> Matrix:
     """Return a small operator as a matrix, and anything else as it is."""
-    small = isinstance(M, LinearOperator) and M.shape[0] * M.shape[1] <= _SMALL
+    small = isinstance(M, LinearOperator) and is_small(*M.shape)
     return matrices.dense(M) if small and not isinstance(M, matrices.Orthogonal) else M
 
 
@@ -70,6 +103,8 @@ class Form:
         The other rows of K.
     split : int
         The number of rows that belong to g.
+    has_spectrum : bool
+        Whether the eigenvalues and eigenvectors of the prox's Jacobian are known.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -87,6 +122,9 @@ class Form:
             self.parts.append(Part(Box(h.b, h.b), slice(self.split, self.rows)))
         self.rest = matrices.stack(blocks) if blocks else np.zeros((0, self.n))
         self._transpose = self.rest.T
+        self.has_spectrum = all(
+            isinstance(g, Separable) or type(g) in _RADIAL for g, _ in self.parts
+        )
 
     @cached_property
     def K(self) -> Matrix:
@@ -123,20 +161,32 @@ class Form:
         z = self.prox(v, steps)
         return z, (v - z) / steps
 
-    def stiffness(self, v: Array, steps: Array) -> Matrix:
-        """Return I − P, with P the Jacobian of `prox`: as its diagonal if G is separable."""
-        diagonal, coupled = np.zeros(self.rows), []
+    def stiffness(self, v: Array, steps: Array) -> Stiffness | Matrix:
+        """Return I − P, with P the Jacobian of `prox`: as a matrix unless its spectrum is known."""
+        diagonal, coupled, normals, along = np.zeros(self.rows), [], [], []
         for g, rows in self.parts:
             step = Part(g, rows).step(steps)
             if isinstance(g, Separable):
                 diagonal[rows] = 1 - g.slopes(v[rows], step)
+                continue
+            pick = scipy.sparse.eye_array(self.rows, format="csr")[rows]
+            if self.has_spectrum and isinstance(g, _RADIAL):
+                slopes, directions, radial = spectrum(g, v[rows], step)
+                diagonal[rows] = 1 - slopes
+                normals.append(directions @ pick)
+                along.append(1 - radial)
             else:
                 diagonal[rows], P = 1.0, stored(g.jacobian(v[rows], step))
                 P = P if isinstance(P, LinearOperator) else scipy.sparse.csr_array(P)
-                coupled.append(
-                    -matrices.gram(scipy.sparse.eye_array(self.rows, format="csr")[rows], P)
-                )
-        return matrices.add(scipy.sparse.diags_array(diagonal), *coupled) if coupled else diagonal
+                coupled.append(-matrices.gram(pick, P))
+        if coupled:
+            return matrices.add(scipy.sparse.diags_array(diagonal), *coupled)
+        if not normals:
+            return Stiffness(diagonal, None, np.zeros(0), np.zeros(0))
+        U, radial = matrices.stack(normals), np.concatenate(along)
+        across = diagonal[U.indices[U.indptr[:-1]]]
+        kept = np.abs(radial - across) > _SAME
+        return Stiffness(diagonal, U[kept], across[kept], radial[kept])
 
     def stacked(self) -> Problem:
         """Return the problem with its constraint moved into g and T."""

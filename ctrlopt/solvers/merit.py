@@ -6,12 +6,10 @@ where M is the Moreau envelope of G. It is convex in (x, y) jointly, so a line s
 minimiser is one step of the proximal method of multipliers from (centre, λ).
 """
 
-from collections.abc import Callable
-
 import numpy as np
-import scipy.optimize
 
 from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.line_search import exact_length
 from ctrlopt.solvers.form import Form, stored
 from ctrlopt.solvers.linear import NewtonSystem
 
@@ -63,31 +61,7 @@ class Merit:
                 else np.inf
             )
 
-        length = line_search(slope, float(start + self.envelope @ dv))
+        length = exact_length(slope, float(start + self.envelope @ dv))
         if length > 0:
             self._move_to(self.x + length * dx, self.y + length * dy)
         return length
-
-
-def line_search(slope: Callable[[float], float], first: float) -> float:
-    """Return a zero of a convex function's slope, which is inf or NaN outside its domain."""
-    if not first < 0:
-        return 0.0
-    low, high = 0.0, 1.0
-    wall = np.inf
-    for _ in range(60):
-        value = slope(high)
-        if abs(value) <= -1e-6 * first or (high == 1 and 0.1 * first < value < 0):
-            return high
-        if 0 < value < np.inf:
-            return float(
-                scipy.optimize.brentq(
-                    slope, low, high, xtol=1e-300, rtol=1e-12, maxiter=100, disp=False
-                )
-            )
-        low, wall = (high, wall) if value < 0 else (low, high)
-        # Near the edge of the domain, any real progress will do.
-        if low > 0.9 * wall or low > 1e3:
-            break
-        high = 4 * high if wall == np.inf else (low + wall) / 2
-    return low

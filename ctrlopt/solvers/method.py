@@ -11,6 +11,7 @@ from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.status import Status
 from ctrlopt.solvers.form import Form, Iterate
+from ctrlopt.solvers.scaling import Units
 from ctrlopt.solvers.verdicts import Judge
 
 # A method that can go no further returns why, or None if it has merely stalled.
@@ -32,6 +33,11 @@ class Run:
     y: Array
     hint: str | None = None  # why the method may not reach the optimum
     extras: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def units(self) -> Units:
+        """The natural units."""
+        return self.judge.units
 
 
 class Method(ABC):

@@ -1,7 +1,6 @@
 """Methods that minimise a model of f plus g itself: ISTA, FISTA and proximal Newton."""
 
 from dataclasses import dataclass
-from math import sqrt
 
 import numpy as np
 import scipy.sparse
@@ -12,19 +11,16 @@ from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.smooth import SmoothTerm
 from ctrlopt.problem.status import Status
+from ctrlopt.solvers.default import Newton
 from ctrlopt.solvers.driver import drive
+from ctrlopt.solvers.first_order import gradient_steps
 from ctrlopt.solvers.form import Iterate, stored
 from ctrlopt.solvers.method import Iterates, Method, Run
-from ctrlopt.solvers.newton import Newton
 
 
 @dataclass(frozen=True)
 class ProximalGradient(Method):
-    """ISTA or FISTA, with a step found by backtracking, so that no L is needed.
-
-    FISTA (Beck and Teboulle) drops its momentum when that points uphill, as O'Donoghue and Candès
-    propose in "Adaptive restart for accelerated gradient schemes".
-    """
+    """ISTA or FISTA, with a step found by backtracking, so that no L is needed."""
 
     accelerated: bool
 
@@ -36,30 +32,9 @@ class ProximalGradient(Method):
         )
 
     def iterates(self, run: Run) -> Iterates:
-        form, f = run.form, run.form.f
-        x = v = run.x
-        gradient, step, t = f.gradient(v), float(run.judge.units.x.min() ** 2), 1.0
-        while True:
-            for _ in range(200):
-                z, y = form.pair(v - step * gradient, np.zeros(form.n), np.full(form.n, step))
-                if f.constant_hessian or np.isfinite(f.value(z)):
-                    there, move = f.gradient(z), z - v
-                    if step * ((there - gradient) @ move) <= move @ move:
-                        break
-                step /= 2
-            else:
-                return None
-            yield Iterate(z, z[: form.rows], y[: form.rows], there)
-
-            following = (
-                (1 + sqrt(1 + 4 * t * t)) / 2 if self.accelerated and move @ (z - x) > 0 else 1.0
-            )
-            x, v, t = z, z + (t - 1) / following * (following > 1) * (z - x), following
-            if t == 1 or not (f.constant_hessian or np.isfinite(f.value(v))):
-                # With no momentum at stake, the step may grow again where f has flattened.
-                v, t, gradient, step = z, 1.0, there, step if f.constant_hessian else 1.2 * step
-            else:
-                gradient = f.gradient(v)
+        metric = np.full(run.form.n, run.units.x.min() ** 2)
+        yield from gradient_steps(run.form, metric, run.x, self.accelerated)
+        return None
 
 
 class _Model(SmoothTerm):

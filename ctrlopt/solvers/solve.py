@@ -14,13 +14,14 @@ from ctrlopt.problem.arrays import Array, as_count, as_scalar, as_vector
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.status import warn_status
 from ctrlopt.solvers.cmo import ControlledMultipliers
+from ctrlopt.solvers.default import Newton
 from ctrlopt.solvers.driver import Progress, drive
 from ctrlopt.solvers.dual_newton import DualNewton
 from ctrlopt.solvers.flows import EulerLagrangeFlow, NewtonFlow
 from ctrlopt.solvers.loops import AdaptiveADMM, Certified, Given
 from ctrlopt.solvers.method import Method, default_start
 from ctrlopt.solvers.multipliers import AcceleratedMultipliers, MomentumMultipliers, Multipliers
-from ctrlopt.solvers.newton import FixedNewton, Newton
+from ctrlopt.solvers.newton import FixedNewton
 from ctrlopt.solvers.proximal import ProximalGradient, ProximalNewton
 from ctrlopt.solvers.result import Result
 

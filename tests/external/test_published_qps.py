@@ -9,8 +9,8 @@ import scipy.io
 
 import ctrlopt as co
 
-FOLDER = Path(__file__).parents[3] / "shared" / "qp"
-FILES = sorted([*FOLDER.glob("*.mat"), *FOLDER.glob("*.npz")]) or [
+FOLDER = Path(__file__).parents[3] / "shared"
+FILES = sorted([*FOLDER.glob("qp*/*.mat"), *FOLDER.glob("qp/*.npz")]) or [
     pytest.param(None, marks=pytest.mark.skip(reason="no published problems beside this checkout"))
 ]
 
@@ -41,5 +41,6 @@ def test_the_optimum_is_reached(file):
         cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
     )
     assert result.status == "solved"
+    assert result.iterations <= 50  # without the interior-point phase, some take a thousand
     assert result.objective == pytest.approx(best, rel=1e-6, abs=1e-6)
     np.testing.assert_allclose(A @ result.x, np.clip(A @ result.x, lower, upper), rtol=0, atol=1e-6)
