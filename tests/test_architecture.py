@@ -63,6 +63,15 @@ def test_a_module_imports_only_from_the_layers_below(file):
             assert LEVEL[rest[0]] < LEVEL[own], f"{own} imports {rest[0]}"
 
 
+def test_one_module_drives_the_ode_integrator():
+    users = {
+        file.relative_to(PACKAGE).as_posix()
+        for file in PACKAGE.rglob("*.py")
+        if any(name[:2] == ["scipy", "integrate"] for name, _ in imports(file))
+    }
+    assert users == {"algorithms/integration.py"}
+
+
 def test_the_exact_check_shares_no_code_with_the_search():
     names = {
         name[2]

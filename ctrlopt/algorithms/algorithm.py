@@ -3,12 +3,13 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import control as ct
 
 from ctrlopt.algorithms.export import as_interconnection
 from ctrlopt.algorithms.integration import Flow
+from ctrlopt.algorithms.ranges import Axis, Spectrum
 from ctrlopt.algorithms.structure import Structure
 from ctrlopt.errors import InputError
 from ctrlopt.problem.problem import Problem
@@ -20,10 +21,17 @@ class Algorithm(ABC):
     Its `structure` is all that is run, drawn, exported and certified.
     """
 
+    may_be_zero: ClassVar[tuple[str, ...]] = ("momentum", "extrapolation")  # of the parameters
+    derived: ClassVar[tuple[str, ...]] = ()  # parameters that follow the others unless given
     _misses_null_space = False
 
     @abstractmethod
     def _define(self) -> Structure: ...
+
+    @classmethod
+    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
+        """Return the ranges that `tune` searches, where they are not the `usual` ones."""
+        return {}
 
     @cached_property
     def structure(self) -> Structure:

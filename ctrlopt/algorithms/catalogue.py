@@ -1,26 +1,42 @@
-"""Well-known algorithms, each written once as a loop. Below, ∇M is the Moreau envelope's gradient."""
+"""Well-known algorithms, each written once as a loop. Below, ∇M is the Moreau envelope's gradient.
+
+A `Named` class that is entered in `CATALOGUE` is known to `solve`, the command and stored
+certificates by that name.
+"""
 
 import dataclasses
+from abc import abstractmethod
 from dataclasses import dataclass
 from fractions import Fraction
 from math import sqrt
+from typing import ClassVar, Self
 
 from ctrlopt.algorithms.algorithm import Algorithm
 from ctrlopt.algorithms.blocks import AugmentedMinimum, EnvelopeGradient, Gradient, Prox
+from ctrlopt.algorithms.ranges import Axis, Spectrum
 from ctrlopt.algorithms.structure import Structure, signals
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import as_scalar
-
-MAY_BE_ZERO = ("momentum", "extrapolation")
 
 
 @dataclass(frozen=True)
 class Named(Algorithm):
     """An algorithm whose fields are its numerical parameters."""
 
+    needs_strong_convexity: ClassVar[bool] = False  # whether `candidates` needs m > 0
+
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
-            object.__setattr__(self, name, as_scalar(name, value, positive=name not in MAY_BE_ZERO))
+            positive = name not in self.may_be_zero
+            object.__setattr__(self, name, as_scalar(name, value, positive=positive))
+
+    @classmethod
+    @abstractmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        """Return a few choices of parameters for curvatures from m to L and ‖T‖ = sigma.
+
+        `solve` takes the one with the best certificate or, if none has one, the first.
+        """
 
     def _exact(self) -> list[Fraction]:
         return [Fraction(getattr(self, field.name)) for field in dataclasses.fields(self)]
@@ -37,6 +53,15 @@ class GradientDescent(Named):
         x, gradient = signals(2)
         return Structure.build({"x": x - step * gradient}, [(Gradient(), x)], x)
 
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        return [cls(1 / L), cls(2 / (m + L))]
+
+
+def _nesterov_momentum(m: float, L: float) -> float:
+    root = sqrt(m / L)
+    return (1 - root) / (1 + root)
+
 
 def _momentum(step: Fraction, momentum: Fraction, lookahead: Fraction, lead: Fraction) -> Structure:
     x, previous, gradient = signals(3)
@@ -51,10 +76,16 @@ class HeavyBall(Named):
 
     step: float
     momentum: float
+    needs_strong_convexity = True
 
     def _define(self) -> Structure:
         step, momentum = self._exact()
         return _momentum(step, momentum, Fraction(0), Fraction(0))
+
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        steps, shares = (1, 1.8, 0.5), (0.3, 0.5, 0.7, 0.85)
+        return [cls(s / L, share * _nesterov_momentum(m, L)) for s in steps for share in shares]
 
 
 @dataclass(frozen=True)
@@ -63,10 +94,15 @@ class Nesterov(Named):
 
     step: float
     momentum: float
+    needs_strong_convexity = True
 
     def _define(self) -> Structure:
         step, momentum = self._exact()
         return _momentum(step, momentum, momentum, Fraction(0))
+
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        return [cls(1 / L, _nesterov_momentum(m, L))]
 
 
 @dataclass(frozen=True)
@@ -79,6 +115,7 @@ class TripleMomentum(Named):
 
     m: float
     L: float
+    needs_strong_convexity = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,6 +126,10 @@ class TripleMomentum(Named):
         momentum = rate**2 / (2 - rate)
         values = (1 + rate) / self.L, momentum, momentum / (1 + rate), rate**2 / (1 - rate**2)
         return _momentum(*(Fraction(float(value)) for value in values))
+
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        return [cls(m, L)]
 
 
 @dataclass(frozen=True)
@@ -102,6 +143,10 @@ class ProximalGradient(Named):
         x, gradient, z = signals(3)
         return Structure.build({"x": z}, [(Gradient(), x), (Prox(step), x - step * gradient)], x)
 
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        return [cls(1 / L), cls(2 / (m + L))]
+
 
 @dataclass(frozen=True)
 class ProximalGradientFlow(Named):
@@ -114,6 +159,24 @@ class ProximalGradientFlow(Named):
         x, gradient, z = signals(3)
         blocks = [(Gradient(), x), (Prox(mu), x - mu * gradient)]
         return Structure.build({"x": z - x}, blocks, x, discrete=False)
+
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        return [cls(1 / L), cls(2 / (m + L))]
+
+    @classmethod
+    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
+        return {"mu": usual["step"]}
+
+
+def _mean_curvature(m: float, L: float) -> float:
+    """Return √(mL), whose inverse is the best step of a splitting; if m = 0, a share of L."""
+    return sqrt(m * L) or 0.3 * L
+
+
+def _implicit_steps(spectrum: Spectrum, usual: Axis) -> Axis:
+    """Widen the range of steps, since a prox of f is stable however long its step."""
+    return Axis(usual.low, 1e3 / sqrt(spectrum.m * spectrum.L))
 
 
 @dataclass(frozen=True)
@@ -131,6 +194,15 @@ class DouglasRachford(Named):
         w, x, z = signals(3)
         blocks = [(Prox(step, "f"), w), (Prox(step), 2 * x - w)]
         return Structure.build({"w": w + relaxation * (z - x)}, blocks, x)
+
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        step = 1 / _mean_curvature(m, L)
+        return [cls(step), cls(step, 1.8)]
+
+    @classmethod
+    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
+        return {"step": _implicit_steps(spectrum, usual["step"])}
 
 
 @dataclass(frozen=True)
@@ -153,6 +225,10 @@ class ADMM(Named):
         blocks = [(AugmentedMinimum(1 / penalty), z - y / penalty), (Prox(1 / penalty), v)]
         return Structure.build({"z": prox, "y": penalty * (v - prox)}, blocks, x, dual=("z", "y"))
 
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        return [cls(_mean_curvature(m, L) / sigma**2)]
+
 
 @dataclass(frozen=True)
 class ChambollePock(Named):
@@ -173,6 +249,16 @@ class ChambollePock(Named):
         ahead = y / dual_step + x_next + extrapolation * (x_next - x)
         blocks = [(Prox(step, "f"), x - step * y), (EnvelopeGradient(1 / dual_step), ahead)]
         return Structure.build({"x": x_next, "y": y_next}, blocks, x, dual=("y",))
+
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        # It converges if step·dual_step·σ² < 1.
+        mean = _mean_curvature(m, L)
+        return [cls(s / mean, 0.95 * mean / (s * sigma**2)) for s in (1, 0.2, 5)]
+
+    @classmethod
+    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
+        return {"step": _implicit_steps(spectrum, usual["step"])}
 
 
 def _primal_dual(mu: Fraction, step: Fraction | None) -> Structure:
@@ -198,6 +284,10 @@ class PrimalDualFlow(Named):
     def _define(self) -> Structure:
         return _primal_dual(Fraction(self.mu), None)
 
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        return [cls(max(L, sigma))]
+
 
 @dataclass(frozen=True)
 class PrimalDual(Named):
@@ -208,6 +298,11 @@ class PrimalDual(Named):
 
     def _define(self) -> Structure:
         return _primal_dual(Fraction(self.mu), Fraction(self.step))
+
+    @classmethod
+    def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        mu = max(L, sigma)
+        return [cls(s / (mu + sigma**2 / mu), mu) for s in (1, 1.5, 1.9)]
 
 
 def require_ordered(m: float, L: float) -> None:

@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.integrate
@@ -15,6 +15,8 @@ from ctrlopt.problem.status import NotConverged, Status
 
 HUGE = 1e200  # of the state's squared norm
 
+Integrator = Literal["LSODA", "RK45", "DOP853"]
+
 
 class Dynamics(NamedTuple):
     """A flow on one problem. `derivative` takes the time, the state, and noise on ∇f or None."""
@@ -22,7 +24,7 @@ class Dynamics(NamedTuple):
     derivative: Callable[[float, Array, Array | None], Array]
     start: Array
     labels: list[str]
-    integrator: Any = scipy.integrate.LSODA
+    integrator: Integrator = "LSODA"
     rtol: float = 1e-12
     jacobian: Callable[[float, Array, Array | None], Array] | None = None
     budget: float = np.inf  # of steps in one simulation, which chattering would make endless
@@ -48,10 +50,27 @@ def quiet() -> Iterator[None]:
         yield
 
 
+def advance(
+    integrator: Integrator,
+    derivative: Callable[[float, Array], Array],
+    state: Array,
+    span: tuple[float, float],
+    **options: Any,
+) -> Iterator[Any]:
+    """Yield SciPy's integrator after each step, the last of which may have failed."""
+    solver = getattr(scipy.integrate, integrator)(derivative, span[0], state, span[1], **options)
+    while solver.status == "running":
+        solver.step()
+        yield solver
+
+
 def steps(
     dynamics: Dynamics, state: Array, span: tuple[float, float], brief: float, noise: Array | None
 ) -> Iterator[Any]:
-    """Yield the integrator after each of its steps. `brief` is a time in which little happens."""
+    """`advance` with a tolerance scaled to the flow, and `Escape` on a failure.
+
+    `brief` is a time in which little happens.
+    """
 
     def derivative(t: float, w: Array) -> Array:
         if w.dot(w) < HUGE and np.isfinite(out := dynamics.derivative(t, w, noise)).all():
@@ -64,18 +83,10 @@ def steps(
     jacobian = dynamics.jacobian
     if jacobian is not None:  # the distance of one stable step is a better measure
         size = max(size, speed / max(np.abs(jacobian(span[0], state, noise)).max(), 1e-4 / brief))
-    options = {} if jacobian is None else {"jac": lambda t, w: jacobian(t, w, noise)}
-    solver = dynamics.integrator(
-        derivative,
-        span[0],
-        state,
-        span[1],
-        rtol=dynamics.rtol,
-        atol=0.01 * dynamics.rtol * size,
-        **options,
-    )
-    while solver.status == "running":
-        solver.step()
+    options: dict[str, Any] = {"rtol": dynamics.rtol, "atol": 0.01 * dynamics.rtol * size}
+    if jacobian is not None:
+        options["jac"] = lambda t, w: jacobian(t, w, noise)
+    for solver in advance(dynamics.integrator, derivative, state, span, **options):
         if solver.status == "failed":
             raise Escape("the integrator failed")
         yield solver

@@ -5,14 +5,13 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import sqrt
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.optimize
 
-from ctrlopt.algorithms import catalogue
 from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm
-from ctrlopt.algorithms.cmo.laws import LAWS, DynamicProxCMO
+from ctrlopt.algorithms.ranges import Axis, Spectrum, usual_ranges
 from ctrlopt.certificates.certificate import Certificate
 from ctrlopt.certificates.certify import certify_class
 from ctrlopt.certificates.problem_class import ProblemClass, class_for
@@ -61,25 +60,6 @@ class Tuned:
         return self.certificate.plot(ax)
 
 
-class Axis(NamedTuple):
-    """A parameter's range. A `fraction` is searched by its distance from one."""
-
-    low: float
-    high: float
-    fraction: bool = False
-
-    def at(self, t: float) -> float:
-        """Return the value at t in [0, 1], on a logarithmic scale where there is one."""
-        t = min(max(t, 0.0), 1.0)
-        if self.fraction:
-            return float(1 - (1 - self.low) * ((1 - self.high) / (1 - self.low)) ** t)
-        return float(
-            self.low * (self.high / self.low) ** t
-            if self.low > 0
-            else self.low + t * (self.high - self.low)
-        )
-
-
 class Family:
     """An algorithm with some parameters fixed, and the others each on an axis."""
 
@@ -98,8 +78,9 @@ class Family:
         defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
         defaults |= {name: getattr(problems, name) for name in parameters.keys() & {"m", "L"}}
         values = {name: (defaults | given).get(name) for name in parameters}
-        if factory is DynamicProxCMO and values["k2"] is None:
-            del values["k2"]  # it follows the other gains
+        is_class = isinstance(factory, type) and issubclass(factory, Algorithm)
+        self.kind: type[Algorithm] = factory if is_class else Algorithm
+        values = {k: v for k, v in values.items() if v is not None or k not in self.kind.derived}
         self.factory, self.problems = factory, problems
         self.fixed = {
             name: v
@@ -116,33 +97,16 @@ class Family:
             if ends.shape != (2,) or not ends[0] < ends[1]:
                 raise InputError(f"the range of {name} must be (low, high); got {given!r}")
             # A step cannot be zero, so a range from zero is open there.
-            is_open = ends[0] == 0 and name not in catalogue.MAY_BE_ZERO
+            is_open = ends[0] == 0 and name not in self.kind.may_be_zero
             return Axis(_OPEN_END * ends[1] if is_open else ends[0], ends[1])
-        m, L, (low, high) = self.problems.m, self.problems.L, self.problems.sigma
-        proximal = self.factory in (catalogue.DouglasRachford, catalogue.ChambollePock)
-        mu = self.fixed.get("mu", L)
-        mu = as_scalar("mu", mu, positive=True) if np.ndim(mu) == 0 else L
-        smallest = 1 / max(L, mu, high**2 / mu)
-        # Each range reaches a few decades past the classical choices for this class.
-        natural = {
-            "step": Axis(1e-3 * smallest, (1e3 if proximal else 10) / sqrt(m * L)),
-            "mu": Axis(1e-2 * min(m, low), 1e2 * max(L, high)),
-            "momentum": Axis(0.0, 1 - 0.1 * sqrt(m / L), fraction=True),
-            "relaxation": Axis(0.1, 2.0),
-            "extrapolation": Axis(0.0, 1.0),
-            "penalty": Axis(1e-2 * m / high**2, 1e2 * L / low**2),
-            "dual_step": Axis(1e-3 * m / high**2, 1e2 * L / low**2),
-        }
-        if self.factory is catalogue.ProximalGradientFlow:
-            natural["mu"] = natural["step"]
-        if self.factory in LAWS.values():
-            natural["mu"] = natural["step"] = Axis(1e-3 / L, 2 / L)
-            natural |= {"k1": Axis(-10 * L, L), "k3": Axis(0.01 * m, 100 * L)}
-        natural["kp"] = Axis(0.01 * m / high**2, 100 * L / low**2)
-        natural["ki"] = Axis(0.01 * m**2 / high**2, 100 * L**2 / low**2)
-        if name not in natural:
+        spectrum = Spectrum(self.problems.m, self.problems.L, *self.problems.sigma)
+        mu = self.fixed.get("mu", spectrum.L)
+        mu = as_scalar("mu", mu, positive=True) if np.ndim(mu) == 0 else spectrum.L
+        ranges = usual_ranges(spectrum, mu)
+        ranges |= self.kind.ranges(spectrum, ranges)
+        if name not in ranges:
             raise InputError(f"{name} has no usual range; pass {name}=(low, high), or a value")
-        return natural[name]
+        return ranges[name]
 
     def build(self, point: Any) -> Algorithm:
         """Return the algorithm at a point of the unit box."""

@@ -10,7 +10,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import scipy.integrate
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
@@ -105,7 +104,7 @@ class NewtonFlow(Flow, Method):
 
         # The derivative jumps wherever the prox has a kink, which a one-step method crosses best.
         labels = _labels(x=form.n, y=form.split, multiplier=form.rows - form.split)
-        return Dynamics(derivative, start, labels, scipy.integrate.RK45, 1e-11)
+        return Dynamics(derivative, start, labels, "RK45", 1e-11)
 
     def dynamics(self, problem: Problem, initial_state: Any) -> Dynamics:
         form = _require_fit(self, problem)
@@ -216,7 +215,7 @@ class EulerLagrangeFlow(Flow, Method):
             return np.concatenate([moving, velocity, push * (form.forward(x) - b)])
 
         labels = _labels(x=n, multiplier=m, omega=m)
-        return Dynamics(derivative, start, labels, scipy.integrate.DOP853, 1e-11)
+        return Dynamics(derivative, start, labels, "DOP853", 1e-11)
 
     def iterates(self, run: Run) -> Iterates:
         form, y, there = run.form, run.y, self._mirror()[0]

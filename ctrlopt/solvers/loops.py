@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import sqrt
-from typing import Any
 
 import numpy as np
-import scipy.integrate
 
-from ctrlopt.algorithms import catalogue as named
 from ctrlopt.algorithms.algorithm import Algorithm
+from ctrlopt.algorithms.catalogue import ADMM, Named
 from ctrlopt.algorithms.fixed_points import resting_state
+from ctrlopt.algorithms.integration import advance
 from ctrlopt.algorithms.stepper import Stepper
 from ctrlopt.algorithms.structure import Structure
 from ctrlopt.certificates.certify import certify_class
@@ -82,11 +81,8 @@ def _run(algorithm: Algorithm, run: Run, problem: Problem) -> Iterator[Iterate]:
             yield loop.candidate()
     size = np.abs(state).max() or run.judge.units.size * run.judge.units.x.min() or 1.0
     tolerance = max(0.01 * run.judge.tol, 1e-13)
-    flow = scipy.integrate.LSODA(
-        lambda t, w: loop.step(w), 0.0, state, 1e30, rtol=tolerance, atol=1e-3 * tolerance * size
-    )
-    while flow.status == "running":
-        flow.step()
+    span, atol = (0.0, 1e30), 1e-3 * tolerance * size
+    for flow in advance("LSODA", lambda t, w: loop.step(w), state, span, rtol=tolerance, atol=atol):
         loop.step(flow.y)
         yield loop.candidate()
 
@@ -105,28 +101,6 @@ class Given(Method):
         return None
 
 
-def _candidates(kind: Any, m: float, L: float, sigma: float) -> list[Algorithm]:
-    """Return parameters worth certifying. The first is the classical choice, for when none can be."""
-    root, middle, mu = sqrt(m / L), sqrt(m * L) or 0.3 * L, max(L, sigma)
-    momentum = (1 - root) / (1 + root)
-    match kind:
-        case named.GradientDescent | named.ProximalGradient | named.ProximalGradientFlow:
-            return [kind(1 / L), kind(2 / (m + L))]
-        case named.HeavyBall:
-            return [kind(s / L, b * momentum) for s in (1, 1.8, 0.5) for b in (0.3, 0.5, 0.7, 0.85)]
-        case named.Nesterov:
-            return [kind(1 / L, momentum)]
-        case named.TripleMomentum:
-            return [kind(m, L)]
-        case named.DouglasRachford:
-            return [kind(1 / middle), kind(1 / middle, 1.8)]
-        case named.ChambollePock:
-            return [kind(s / middle, 0.95 * middle / (s * sigma**2)) for s in (1, 0.2, 5)]
-        case named.PrimalDualFlow:
-            return [kind(mu)]
-    return [kind(s / (mu + sigma**2 / mu), mu) for s in (1, 1.5, 1.9)]
-
-
 @dataclass(frozen=True)
 class Certified(Method):
     """An algorithm of the catalogue, with the parameters that have the best certificate among a few.
@@ -134,28 +108,29 @@ class Certified(Method):
     Without strong convexity or full row rank there is none, and the classical parameters are used.
     """
 
-    kind: Any
+    kind: type[Named]
     needs_spectrum = True
 
     def misfit(self, problem: Problem) -> str | None:
-        if reason := _structure_misfit(_candidates(self.kind, 1.0, 2.0, 1.0)[0].structure, problem):
+        if reason := _structure_misfit(self.kind.candidates(1.0, 2.0, 1.0)[0].structure, problem):
             return reason
         if not problem.f.L:
             return "its step comes from a positive L, which f does not have; pass L=... to Smooth"
-        if self.kind in (named.HeavyBall, named.Nesterov, named.TripleMomentum) and not problem.f.m:
+        if self.kind.needs_strong_convexity and not problem.f.m:
             return "its momentum comes from the strong convexity m, which is zero or unknown"
         return None
 
     def iterates(self, run: Run) -> Iterates:
         problem = run.form.stacked()
         sigma = 1.0 if problem.T is None else matrices.singular_range(problem.T)[1] or 1.0
-        algorithms = _candidates(self.kind, problem.f.m or 0.0, problem.f.L or 1.0, sigma)
+        algorithms = self.kind.candidates(problem.f.m or 0.0, problem.f.L or 1.0, sigma)
         try:
             problems = make_class(problem, None, None, None)
             found = [certify_class(algorithm, problems, tighten=False) for algorithm in algorithms]
         except InputError:
             found = []
-        algorithm, sign = algorithms[0], 1 if algorithms[0].structure.discrete else -1
+        algorithm: Algorithm = algorithms[0]
+        sign = 1 if algorithm.structure.discrete else -1
         if proved := [certificate for certificate in found if certificate.rate is not None]:
             best = run.extras["certificate"] = min(proved, key=lambda c: sign * (c.rate or 0.0))
             algorithm = best.algorithm
@@ -176,7 +151,7 @@ class AdaptiveADMM(Method):
             judge.units.z**-2 if form.rows else curvatures(form.f, run.x) + 1e-3 / judge.units.x**2
         )
         first = penalty = float(np.exp(np.log(rows).mean()))
-        loop = _Loop(named.ADMM(penalty, 1.6), form, problem)
+        loop = _Loop(ADMM(penalty, 1.6), form, problem)
         state, span = loop.rest(run.x, run.y), 10.0
         while True:
             for _ in range(int(span)):
@@ -188,4 +163,4 @@ class AdaptiveADMM(Method):
             )
             if not 0.4 < factor < 2.5 and 1e-6 < penalty * factor / first < 1e6:
                 penalty, span = penalty * factor, 1.3 * span
-                loop = _Loop(named.ADMM(penalty, 1.6), form, problem)
+                loop = _Loop(ADMM(penalty, 1.6), form, problem)

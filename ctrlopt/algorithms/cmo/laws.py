@@ -6,6 +6,7 @@ from typing import Any
 from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
 from ctrlopt.algorithms.cmo.controllers import PI, DynamicAlpha, StaticAlpha, check_gains
 from ctrlopt.algorithms.cmo.plant import MultiplierPlant
+from ctrlopt.algorithms.ranges import Axis, Spectrum
 from ctrlopt.problem.arrays import as_scalar
 
 
@@ -14,6 +15,12 @@ class _Law(ProxCMO):
     def _compose(self: Any, plant: MultiplierPlant, alpha: Any) -> None:
         object.__setattr__(self, "_parts", (plant, alpha, PI(self.kp, self.ki)))
         check_gains(self)
+
+    @classmethod
+    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
+        m, L = spectrum.m, spectrum.L
+        step = Axis(1e-3 / L, 2 / L)  # beyond 2/L, a gradient step expands
+        return {"mu": step, "step": step, "k1": Axis(-10 * L, L), "k3": Axis(0.01 * m, 100 * L)}
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,7 @@ class DynamicProxCMO(_Law):
     k3: float = 1.0
     kp: float = 1.0
     ki: float = 1.0
+    derived = ("k2",)
 
     def __post_init__(self) -> None:
         alpha = DynamicAlpha(self.k1, self.k2, self.k3)
