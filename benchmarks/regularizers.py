@@ -1,6 +1,6 @@
 """Time the default method of `ctrlopt.solve` beside the package's others, on every regularizer.
 
-    python benchmarks/regularizers.py [--size 300] [--all] [--only group nuclear] [--shapes wide]
+    python benchmarks/regularizers.py [--size 200] [--all] [--only group nuclear] [--shapes wide]
 
 Each solve starts from a new problem, so none profits from another's cached F'F or spectrum. A rival
 is stopped once it has taken as long as the best so far. The ratio is the default's time over the best.
@@ -113,7 +113,7 @@ def least_time(make, method, limit):
 def main():
     shapes = ["wide", "tall", "correlated", "sparse", "logistic", "differences"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--size", type=int, default=300, help="variables, a multiple of 20")
+    parser.add_argument("--size", type=int, default=200, help="variables, a multiple of 20")
     parser.add_argument("--all", action="store_true", help="race every method, which is slow")
     parser.add_argument("--only", nargs="+", help="these regularizers")
     parser.add_argument("--shapes", nargs="+", choices=shapes, default=shapes)

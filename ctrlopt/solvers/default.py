@@ -27,6 +27,7 @@ _LEAST_BATCH = 10  # first-order steps between candidates, since a check costs s
 _BATCH_GROWTH = 0.15  # or this share of the steps so far, which bounds those that are wasted
 _MOST_HEAD_START = 2000  # gradient steps, since the fill of sparse factors may be far overestimated
 _CG_STEPS = 100  # in a first Newton step that cannot use factors
+_SURCHARGE = 3  # passes on a gradient step, which hands Newton part of the time saved on checks
 _MINOR_SHARE = 0.4  # of ADMM, where an interior-point phase bounds the number of Newton steps
 # A Newton step, with its line search and the judge's check, makes about so many passes over the
 # vectors, products with the data, and calls of the prox.
@@ -87,7 +88,8 @@ def _entrants(run: Run, x: Array) -> Iterator[_Entrant]:
     has_rows = form.rest.shape[0] > 0
     if not has_rows:
         metric = (units.z if form.rows else units.x) ** 2
-        yield _Entrant(lambda x, *_: gradient_steps(form, metric, x, True), gradient_step)
+        charge = gradient_step + _SURCHARGE * vectors
+        yield _Entrant(lambda x, *_: gradient_steps(form, metric, x, True), charge)
     # Where FISTA runs and Newton's systems are reduced to the free variables, ADMM adds nothing.
     if f.constant_hessian and factors and form.split and (has_rows or not form.has_spectrum):
         share = _MINOR_SHARE if suits_interior_point(form) else 1.0

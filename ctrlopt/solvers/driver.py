@@ -22,7 +22,7 @@ from ctrlopt.solvers.verdicts import Judge, Residuals
 _LOOK_EVERY = 250  # iterations, for signs that there is no solution
 _RENEWALS = 6  # of the units, for an f whose curvature changes by orders of magnitude
 _EXACT = 1e-4  # of tol: at the default, an error that hides no multiplier
-_ROUNDING = 1e-3  # of tol: an error that comes to rest below this is rounding error
+_ROUNDED_ROWS, _ROUNDED = 1e-3, 1e-2  # of tol: errors that come to rest below these are rounding
 _MESSAGES = {
     Status.SOLVED: "",
     Status.INFEASIBLE: "no x meets the constraints; check the bounds in g and the equations in h",
@@ -87,9 +87,10 @@ def _outgrown(run: Run, x: Array) -> bool:
     return varies and outgrown(run.form, run.judge.units, x)
 
 
-def _at_rounding_error(residuals: Residuals, previous: float, tol: float) -> bool:
-    """Return whether two errors in a row are tiny, and the second is not half the first."""
-    return previous / 2 < residuals.error and max(previous, residuals.error) <= _ROUNDING * tol
+def _at_rounding_error(residuals: Residuals, least: float, tol: float) -> bool:
+    """Return whether an error is tiny, and within a factor of two of the least before it."""
+    tiny = residuals.primal <= _ROUNDED_ROWS * tol and residuals.error <= _ROUNDED * tol
+    return tiny and least / 2 < residuals.error < 2 * least
 
 
 def _guarded(method: Method, run: Run) -> Iterates:
@@ -146,6 +147,7 @@ def drive(
             if residuals.error <= tol and passed is None and renew(iterate):
                 residuals, best = judge.confirm(iterate), None
             records.append((*residuals[:3], residuals.error, time.perf_counter() - began))
+            least = np.inf if best is None else best[1].error
             if best is None or residuals.error <= best[1].error:
                 best = iterate, residuals
             with np.errstate(**outer_errors):
@@ -167,7 +169,7 @@ def drive(
                 more = (
                     method.finishes and form.rest.shape[0] and count < min(1.5 * passed + 5, limit)
                 )
-                settled = count > passed and _at_rounding_error(residuals, records[-2][3], tol)
+                settled = _at_rounding_error(residuals, least, tol)
                 if not more or stop or settled or best[1].error <= _EXACT * tol:
                     status = Status.SOLVED
             elif not np.abs(np.concatenate([raw.x, raw.y])).max() < 1e100:

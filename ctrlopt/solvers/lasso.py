@@ -9,14 +9,20 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from ctrlopt.problem.arrays import Array, IntArray
+from ctrlopt.problem.arrays import EPS, Array, IntArray
 from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.separable import L1
+from ctrlopt.solvers import work
 from ctrlopt.solvers.form import Form, Iterate
 from ctrlopt.solvers.method import Run
 from ctrlopt.solvers.sweeps import compiled, gram_sweeps, sweeps
 
 _ROUNDS, _MANY, _SWEEPS = 60, 80, 5
+_FIRST_SHARE = 0.02  # of the weight that makes x zero: above it, continuation gains nothing
+_CONTINUATION = 2.0  # the fall of the weights at a time, which changes only part of the free set
+_MOST_FACTORS = 4  # of all of F'F: a wide problem that needs more work is left to the other methods
+_LEAST_WORK = 0.02  # but not a small one, since its answer here is exact
+_NEARLY = 1.1  # slopes within this multiple of the weights are close enough to go on
 
 
 def is_lasso(form: Form) -> bool:
@@ -54,11 +60,19 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
     f, g = run.form.f, run.form.problem.g
     assert isinstance(f, LeastSquares)
     assert isinstance(g, L1)
-    weight, x, columns = np.broadcast_to(g.weight, f.size).copy(), run.x, _WorkingSet(f)
+    wanted, x, columns = np.broadcast_to(g.weight, f.size).copy(), run.x, _WorkingSet(f)
     gradient, may_sweep = f.gradient(x), f.F.size > _MANY**2 * 10
     settled, last_try = True, 0
+    factor = _first_factor(f, wanted, gradient)
+    may_sweep &= factor == 1
+    meter = work.Meter()
+    if len(f.b) < f.size:
+        meter.limit = _LEAST_WORK + _MOST_FACTORS * work.dense_factors(f.size)[0]
 
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS + 3 * int(np.log(factor) / np.log(_CONTINUATION))):
+        if factor > 1 and (np.abs(gradient) <= _NEARLY * factor * wanted)[wanted > 0].all():
+            factor = max(factor / _CONTINUATION, 1.0)
+        weight = factor * wanted
         excess, needed = np.abs(gradient) - weight, (x != 0) | (weight == 0)
         excess[needed], excess[columns.index], needed[columns.index] = 0.0, 0.0, False
         violators = np.flatnonzero(excess > 0)
@@ -79,16 +93,30 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
         ]
         if len(new):
             columns.add(new)
-        elif settled or (last_try := last_try + 1) > 2:
+        elif factor == 1 and (settled or (last_try := last_try + 1) > 2):
             return
         # While many columns are still to come, the minimiser over these is not worth finding.
         steps = 1 if len(violators) > 1.5 * room and len(columns.index) > 24 else 100
         at = columns.index
-        values, settled = _minimise(columns.gram, columns.target, weight[at], x[at], steps)
+        values, settled = _minimise(columns.gram, columns.target, weight[at], x[at], steps, meter)
         x = np.zeros(f.size)
         x[columns.index] = values
         gradient = f.gradient(x)
-        yield _candidate(x, gradient, weight)
+        yield _candidate(x, gradient, wanted)
+        if meter.exhausted:
+            return
+
+
+def _first_factor(f: LeastSquares, weight: Array, gradient: Array) -> float:
+    """Return the factor on the weights at which to start, from which continuation lowers it to 1.
+
+    If F is wide and the weights are tiny, sweeps free more entries than F has rows. Newton's step
+    is then singular, and drops them one factorization at a time.
+    """
+    if len(f.b) >= f.size or not weight.any():
+        return 1.0
+    largest = (np.abs(gradient)[weight > 0] / weight[weight > 0]).max()
+    return float(np.clip(_FIRST_SHARE * largest, 1.0, 1 / EPS))
 
 
 def _candidate(x: Array, gradient: Array, weight: Array) -> Iterate:
@@ -100,7 +128,9 @@ def _largest(score: Array, among: IntArray, count: int) -> IntArray:
     return among if len(among) <= count else among[np.argpartition(-score[among], count)[:count]]
 
 
-def _minimise(G: Array, target: Array, weight: Array, x: Array, steps: int) -> tuple[Array, bool]:
+def _minimise(
+    G: Array, target: Array, weight: Array, x: Array, steps: int, meter: work.Meter
+) -> tuple[Array, bool]:
     """Descend ½x'Gx − target'x + weight'|x|. Also return whether its minimiser was reached.
 
     Sweeps choose the signed free set: of neighbouring columns that are alike and all violate, they
@@ -116,18 +146,23 @@ def _minimise(G: Array, target: Array, weight: Array, x: Array, steps: int) -> t
             <= noise
         ):
             return x, True
+        if meter.exhausted:
+            break
         if step < steps:
             compiled(gram_sweeps)(G, weight, x, gradient, _SWEEPS)
             signs = np.sign(x) * (weight > 0)
-            _descend(G, np.flatnonzero(x), x, signs, gradient + weight * signs)
+            _descend(G, np.flatnonzero(x), x, signs, gradient + weight * signs, meter)
     return x, False
 
 
-def _descend(G: Array, free: IntArray, x: Array, signs: Array, slopes: Array) -> None:
+def _descend(
+    G: Array, free: IntArray, x: Array, signs: Array, slopes: Array, meter: work.Meter
+) -> None:
     """Move x to the minimiser over part of `free`, dropping the entries that would change sign."""
     H, slope, values, signs = G[np.ix_(free, free)], slopes[free], x[free], signs[free]
     x[free] = 0.0
-    while len(free):
+    while len(free) and not meter.exhausted:
+        meter.spent += work.dense_factors(len(free))[0]
         for ridge in (1e-14, 1e-9):
             _, step, fault = lapack.dposv(
                 H + np.diag(ridge * H.diagonal()), -slope, overwrite_a=True, lower=True

@@ -25,10 +25,16 @@ _FIRST_MU, _FIRST_SHIFT = 1.0, 1e-3  # in natural units
 _LEAST = 1e-10  # of both, relative to the balance of x and y
 _INNER_STEPS, _IDLE_ROUNDS = 150, 12
 _MOST_HALVINGS = 40  # a shorter step changes ‖∇L‖ by little more than rounding
+_LAST_DIGITS = 64 * EPS  # a y that is not unique may end on the edge of ∂G, give or take this share
 _SUFFICIENT = 1e-4  # Armijo's share of the predicted decrease
-# The halvings of a plain step, and the steps that may fail to halve ‖∇L‖, before the next phase is
-# likely to be quicker. The merit function is slower than the interior-point phase, so it waits longer.
-_BEFORE_INTERIOR, _BEFORE_MERIT = (4, 4), (8, 8)
+_HALVINGS = 20  # in the default method: a very short step may cross the kinks that pin the start
+_SHORT, _SHORT_FAILURES = (
+    1 / 16,
+    3,
+)  # a shorter step gains so little that it counts as several failures
+# The failures to halve ‖∇L‖ after which the next phase is likely to be quicker. The merit function is
+# slower than the interior-point phase, so it waits longer.
+_BEFORE_INTERIOR, _BEFORE_MERIT = 6, 12
 
 
 class Plain:
@@ -42,6 +48,12 @@ class Plain:
     def iterate(self, x: Array, y: Array, gradient: Array | None = None) -> Iterate:
         """Return the candidate that (x, y) stands for."""
         return Iterate(x, *self.form.pair(self.form.forward(x), y, self.mu), gradient)
+
+    def rounded(self, x: Array, y: Array) -> Iterate:
+        """Return the candidate, with zero for each z that only the last digits of y keep from it."""
+        iterate = self.iterate(x, y)
+        inside = self.iterate(x, (1 - _LAST_DIGITS) * y).z
+        return iterate._replace(z=np.where(inside == 0, 0.0, iterate.z))
 
     def lagrangian_gradient(self, x: Array, y: Array) -> Array:
         """Return ∇L, in natural units; inf outside the domain of f."""
@@ -86,10 +98,12 @@ def _plain_steps(
         if not trial < np.inf:
             return
         x, y, size = x + length * dx, y + length * dy, trial
-        yield plain.iterate(x, y)
+        yield plain.rounded(x, y)
         if not falls:
             return
-        best, failures = (size, 0) if size < best / 2 else (best, failures + 1)
+        failures += _SHORT_FAILURES if length < _SHORT else 1
+        if size < best / 2:
+            best, failures = size, 0
 
 
 def _balance(run: Run, x: Array, y: Array) -> float:
@@ -107,7 +121,11 @@ def second_order_iterates(run: Run, x: Array, y: Array, meter: Meter) -> Iterato
     plain = Plain(run)
     plain.system.meter = meter
     interior = suits_interior_point(run.form)
-    yield from _plain_steps(plain, x, y, *(_BEFORE_INTERIOR if interior else _BEFORE_MERIT))
+    yield from _plain_steps(plain, x, y, _HALVINGS, _BEFORE_INTERIOR if interior else _BEFORE_MERIT)
+    if interior and not np.array_equal(x, run.x):
+        # Another method's iterate may free far more variables than the solution does. From the
+        # run's own start the free set grows instead, and its factors cost less than the next phase's.
+        yield from _plain_steps(plain, run.x, run.y, _HALVINGS, _BEFORE_INTERIOR)
     if interior:
         with contextlib.suppress(np.linalg.LinAlgError):
             yield from interior_iterates(run.form, run.units, x, meter)

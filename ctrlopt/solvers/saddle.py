@@ -57,6 +57,7 @@ class Saddle:
 
         def residual(v: Array, right: Array) -> Array:
             dx, dy = v[: self.n], v[self.n :]
+            self.meter.spent += work.product(self.H) + 2 * work.product(self.A)
             top = self.H @ dx + diagonal * dx + self._transpose @ dy
             return np.asarray(right - np.concatenate([top, self.A @ dx - compliance * dy]))
 
@@ -101,15 +102,22 @@ class Saddle:
     def _definite(self, eliminated: Matrix, M: Matrix) -> Solve:
         self.meter.spent += work.ASSEMBLY + work.gram(eliminated)
         if not scipy.sparse.issparse(M):
-            return _metered(matrices.definite_solver(M), work.dense_factors(len(M)), self.meter)
+            # The transpose is the same matrix in LAPACK's order, which spares a slow copy.
+            return _metered(
+                matrices.definite_solver(M.T if M.flags.c_contiguous else M),
+                work.dense_factors(len(M)),
+                self.meter,
+            )
         factor = matrices.symmetric_factors(M)
         return _metered(factor.solve, work.sparse_factors(M.shape[0], factor.nnz // 2), self.meter)
 
     def _on_variables(self, diagonal: Array, compliance: Array) -> Solve:
         """Eliminate the rows, and factor H + diag(diagonal) + A'·diag(1/compliance)·A."""
         A, n, diags = self.A, self.n, scipy.sparse.diags_array
-        M = self.H + matrices.gram(A, diags(1 / compliance)) if len(compliance) else self.H
-        solve = self._definite(A, _plus_diagonal(M, diagonal))
+        springs = diags(diagonal)
+        if len(compliance):
+            springs = springs + matrices.gram(A, diags(1 / compliance))
+        solve = self._definite(A, self.H + springs)
 
         def apply(r: Array) -> Array:
             dx = solve(r[:n] + self._transpose @ (r[n:] / compliance))

@@ -25,15 +25,21 @@ FLOP = 2.5e-11  # in a dense factorization or a product of dense matrices
 _SPARSE_FLOP = 5e-10  # in a sparse factorization
 _ENVELOPE_SHARE = 0.3  # of the envelope's flops that a minimum-degree order typically needs
 _DENSE_ENTRY, _SPARSE_ENTRY = 2.5e-10, 1e-9  # in a product with a vector
-_COPY = 4e-9  # for each entry of a dense matrix that is sliced, scaled and copied
+_COPY = 8e-9  # for each entry of a dense matrix that is sliced, scaled and copied
 _FILL = 3e-8  # for each entry of a sparse factor
 
 
 @dataclass
 class Meter:
-    """The work that one method has done."""
+    """The work that one method has done, and the most that it may do."""
 
     spent: float = 0.0
+    limit: float = np.inf
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the limit is passed."""
+        return self.spent > self.limit
 
 
 def product(M: Matrix) -> float:
@@ -48,7 +54,7 @@ def product(M: Matrix) -> float:
 def gram(M: Matrix) -> float:
     """Return the work of forming M'DM."""
     if isinstance(M, np.ndarray):
-        return float(M.size * (2 * FLOP * M.shape[1] + _COPY))
+        return float(M.size * (2 * FLOP * M.shape[1] + _COPY / 2))
     if scipy.sparse.issparse(M):
         return float(VECTOR * np.sum(np.diff(M.tocsr().indptr).astype(float) ** 2))
     return 0.0
