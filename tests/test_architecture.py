@@ -1,8 +1,10 @@
 """Imports point one way."""
 
 import ast
+import graphlib
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -12,8 +14,8 @@ LAYERS = [
     {"errors", "moved", "progress", "compiling", "version"},
     {"output", "parallel"},
     {"problem"},
-    {"algorithms"},
     {"plots"},
+    {"algorithms"},
     {"certificates"},
     {"solvers"},
     {"mpc", "structured", "identification"},
@@ -59,8 +61,58 @@ def test_a_module_imports_only_from_the_layers_below(file):
         assert top != "matplotlib" or own == "plots"
         if top == "ctrlopt" and rest[0] == "plots" and own != "plots":
             assert own == "cli" or not eager
-        elif top == "ctrlopt" and rest[0] != own:
+        if top == "ctrlopt" and rest[0] != own:
             assert LEVEL[rest[0]] < LEVEL[own], f"{own} imports {rest[0]}"
+
+
+def import_cycle(package):
+    """Return modules or folders, side by side in one folder, that import each other in a circle.
+
+    An import counts wherever it stands, so also inside a function or under TYPE_CHECKING. It is an
+    edge between the first parts in which the two paths differ, so any cycle of modules shows too.
+    """
+    root, graph = package.parent, defaultdict(set)
+    modules = {file.relative_to(root).with_suffix("").parts: file for file in package.rglob("*.py")}
+    for source, file in modules.items():
+        for name, _ in imports(file):
+            readings = [name, [*name, "__init__"], name[:-1], [*name[:-1], "__init__"]]
+            target = next((path for path in map(tuple, readings) if path in modules), source)
+            if target != source:
+                depth = next(i for i, part in enumerate(source, 1) if part != target[i - 1])
+                graph[".".join(source[:depth])].add(".".join(target[:depth]))
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return set(error.args[1])
+    return set()
+
+
+def test_the_package_has_no_import_cycle():
+    assert import_cycle(PACKAGE) == set()
+
+
+@pytest.mark.parametrize(
+    ("back", "expected"),
+    [
+        ("import numpy", set()),
+        ("from top.a import name", {"top.a", "top.room"}),
+        ("def later():\n    import top.a", {"top.a", "top.room"}),
+        ("if TYPE_CHECKING:\n    from top import a", {"top.a", "top.room"}),
+        ("from top import name", {"top.a", "top.room", "top.__init__"}),
+        ("from top.room import b", {"top.room.b", "top.room.c"}),
+    ],
+)
+def test_a_cycle_is_noticed(tmp_path, back, expected):
+    (tmp_path / "top" / "room").mkdir(parents=True)
+    files = {
+        "__init__": "from top.a import name",
+        "a": "import top.room.b",
+        "room/b": "from top.room import c",
+        "room/c": back,
+    }
+    for name, text in files.items():
+        (tmp_path / "top" / f"{name}.py").write_text(text, encoding="utf-8")
+    assert import_cycle(tmp_path / "top") == expected
 
 
 def test_one_module_drives_the_ode_integrator():

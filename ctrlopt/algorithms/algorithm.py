@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import control as ct
 
+from ctrlopt.algorithms.diagram import draw_loop
 from ctrlopt.algorithms.export import as_interconnection
 from ctrlopt.algorithms.integration import Flow
 from ctrlopt.algorithms.ranges import Axis, Spectrum
@@ -49,9 +50,7 @@ class Algorithm(ABC):
 
     def diagram(self, ax: Any = None) -> Any:
         """Draw the block diagram, and return its figure."""
-        from ctrlopt.plots.diagram import plot_diagram
-
-        return plot_diagram(self.structure, self.title, ax)
+        return draw_loop(self.structure, self.title, ax)
 
     @property
     def title(self) -> str:

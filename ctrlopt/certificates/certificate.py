@@ -12,6 +12,7 @@ from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
 from ctrlopt.certificates import storage, verification
 from ctrlopt.certificates.frequency import FrequencyTest, frequency_test
 from ctrlopt.certificates.problem_class import ProblemClass
+from ctrlopt.certificates.samples import sample_runs
 from ctrlopt.errors import CtrloptError
 from ctrlopt.problem.arrays import Array, as_scalar
 from ctrlopt.problem.problem import Problem
@@ -113,7 +114,6 @@ class Certificate:
 
     def plot(self, ax: Any = None, *, runs: int = 12, seed: Any = 0) -> Any:
         """Draw runs on the worst instance and on random ones under the envelope; return the axes."""
-        from ctrlopt.certificates.samples import sample_runs
         from ctrlopt.plots.certificates import plot_envelope
 
         time, worst, others = sample_runs(self, runs, seed)

@@ -1,49 +1,22 @@
 """A loop's block diagram: the linear system on top, and each block on a path back to it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.patches import FancyBboxPatch
 
-from ctrlopt.algorithms.blocks import AugmentedMinimum, Block, Gradient, Prox
-from ctrlopt.algorithms.structure import Structure
 from ctrlopt.plots.canvas import plain, single_axes
 
 _LINE, _LANE, _BLOCK, _CHARACTER = 0.3, 0.42, 0.62, 0.098  # inches
-_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
-def _indexed(letter: str, j: int, count: int) -> str:
-    return letter + (str(j + 1).translate(_SUBSCRIPTS) if count > 1 else "")
+class BlockLabels(NamedTuple):
+    """What is written on a block and on its wires. `of` is "f" or "g", and sets its colour."""
 
-
-def equations(structure: Structure) -> list[str]:
-    """Return the linear system's equations, with v the blocks' inputs and u their outputs."""
-    count = len(structure.blocks)
-    states = list(structure.names)
-    names = states + [_indexed("u", j, count) for j in range(count)]
-    sides = [f"{name}⁺" if structure.discrete else f"d{name}/dt" for name in states]
-    sides += [*(_indexed("v", j, count) for j in range(count)), "iterate"]
-    lines = []
-    for side, row, dual in zip(sides, structure.coefficients, structure.dual_rows, strict=True):
-        text = ""
-        for name, coefficient, source in zip(names, row, structure.dual_signals, strict=True):
-            if coefficient:
-                number = "" if abs(coefficient) == 1 else f"{abs(coefficient):.4g} "
-                sign = (" + " if text else "") if coefficient > 0 else (" − " if text else "−")
-                text += f"{sign}{number}{'' if dual == source else 'T' if dual else 'Tᵀ'}{name}"
-        lines.append(f"{side} = {text or 0}")
-    return lines
-
-
-def _caption(block: Block) -> tuple[str, str]:
-    step = f"{float(block.step):.4g}"
-    if isinstance(block, Gradient):
-        return "∇f", "gradient"
-    if isinstance(block, Prox):
-        return f"prox of {block.of}", f"step {step}"
-    if isinstance(block, AugmentedMinimum):
-        return "argmin over x", f"f(x) + ‖Tx − v‖² / (2·{step})"
-    return "∇M", f"envelope of g, step {step}"
+    name: str
+    detail: str
+    of: str
+    input: str
+    output: str
 
 
 def draw_box(ax: Any, half_width: float, bottom: float, size: float, color: str) -> None:
@@ -64,9 +37,11 @@ def draw_wire(ax: Any, *points: tuple[float, float]) -> None:
     ax.annotate("", points[-1], points[-2], arrowprops=arrow)
 
 
-def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
-    """Draw the diagram, and return its figure."""
-    lines, count = equations(structure), len(structure.blocks)
+def plot_diagram(
+    title: str, lines: list[str], discrete: bool, blocks: list[BlockLabels], ax: Any
+) -> Any:
+    """Draw the linear system's equations above the blocks, and return the figure."""
+    count = len(blocks)
     half = max(_CHARACTER * max(map(len, lines)) + 0.4, 3.0) / 2
     height = max(_LINE * len(lines) + 0.6, _LANE * (count + 2))
     reach, depth = half + 0.45 + _LANE * count, count * (_BLOCK + 0.25) + 0.35
@@ -80,7 +55,7 @@ def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
     ax.set_title(plain(title))
 
     draw_box(ax, half, 0.0, height, "#e3eefa")
-    kind = "discrete" if structure.discrete else "continuous"
+    kind = "discrete" if discrete else "continuous"
     ax.text(
         0,
         height - 0.22,
@@ -95,18 +70,19 @@ def plot_diagram(structure: Structure, title: str, ax: Any) -> Any:
     draw_wire(ax, (half, height - 0.35), (reach + 0.8, height - 0.35))
     ax.text(reach + 0.1, height - 0.28, "iterate", size=10 * zoom)
 
-    for j, block in enumerate(structure.blocks):
+    for j, block in enumerate(blocks):
         port, middle, lane = (
             _LANE * (j + 0.7),
             -0.3 - _BLOCK / 2 - j * (_BLOCK + 0.25),
             half + 0.45 + _LANE * (j + 0.5),
         )
         draw_box(ax, 1.2, middle - _BLOCK / 2, _BLOCK, "#fdebd3" if block.of == "f" else "#e2f2dc")
-        name, detail = _caption(block)
-        ax.text(0, middle + 0.11, name, ha="center", va="center", size=12 * zoom)
-        ax.text(0, middle - 0.16, detail, ha="center", va="center", size=9 * zoom, color="0.35")
+        ax.text(0, middle + 0.11, block.name, ha="center", va="center", size=12 * zoom)
+        ax.text(
+            0, middle - 0.16, block.detail, ha="center", va="center", size=9 * zoom, color="0.35"
+        )
         draw_wire(ax, (half, port), (lane, port), (lane, middle), (1.2, middle))
         draw_wire(ax, (-1.2, middle), (-lane, middle), (-lane, port), (-half, port))
-        ax.text(half + 0.12, port + 0.07, _indexed("v", j, count), size=11 * zoom)
-        ax.text(-half - 0.42, port + 0.07, _indexed("u", j, count), size=11 * zoom)
+        ax.text(half + 0.12, port + 0.07, block.input, size=11 * zoom)
+        ax.text(-half - 0.42, port + 0.07, block.output, size=11 * zoom)
     return ax.figure

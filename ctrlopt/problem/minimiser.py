@@ -3,11 +3,9 @@
 The result is the minimiser to rounding error, or `NotConverged` is raised.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -20,9 +18,7 @@ from ctrlopt.problem.line_search import exact_length
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.status import NotConverged
 
-if TYPE_CHECKING:
-    from ctrlopt.problem.smooth import SmoothTerm
-
+SmoothTerm = Any  # that of `smooth`, which imports this module
 Solve = Callable[[Array], Array]
 
 _CONVERGED = 8 * EPS  # of the residual's terms: the rounding error of their sum

@@ -9,6 +9,7 @@ import numpy as np
 
 from ctrlopt.algorithms.algorithm import Algorithm
 from ctrlopt.algorithms.cmo.controllers import Controller, Sensed, as_controller
+from ctrlopt.algorithms.cmo.export import as_interconnection
 from ctrlopt.algorithms.cmo.plant import MultiplierPlant
 from ctrlopt.algorithms.cmo.readings import Reading, Signal, Symbols, Tangents, Values
 from ctrlopt.algorithms.export import labels
@@ -223,8 +224,6 @@ class ProxCMO(Flow, Algorithm):
 
     def interconnect(self, problem: Problem) -> ct.InterconnectedSystem:
         """Return the blocks plant, alpha_controller and multiplier_controller, connected."""
-        from ctrlopt.algorithms.cmo.export import as_interconnection
-
         self.reader(problem)
         return as_interconnection(self, problem)
 
