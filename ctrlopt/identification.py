@@ -24,7 +24,7 @@ from ctrlopt.problem.status import Status, warn_status
 from ctrlopt.solvers.result import Result
 from ctrlopt.solvers.solve import solve_quietly
 
-_NEW_ROWS = 10  # for each coefficient and round; only about one each is active at a bound
+_NEW_ROWS = 10  # samples added in a round, per coefficient; about one each is active at the optimum
 
 
 def _regressors(u: Array, pole: float, order: int) -> Array:

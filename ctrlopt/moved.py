@@ -10,7 +10,14 @@ from typing import Any
 # A row is "old.module": "new.module", or "old.module:Name": "new.module:Name" for one name that was
 # renamed or split off. A name's row comes before its module's. The old module may be gone, remain,
 # or have become a package; a name that it has today keeps today's meaning.
-MOVED: dict[str, str] = {}
+MOVED: dict[str, str] = {
+    "ctrlopt.algorithms.cmo.closed_loop:Signals": "ctrlopt.algorithms.cmo.closed_loop:LoopSignals",
+    "ctrlopt.algorithms.cmo.readings:Symbols": "ctrlopt.algorithms.cmo.readings:Coefficients",
+    "ctrlopt.certificates.lmi:Block": "ctrlopt.certificates.lmi:Inequality",
+    "ctrlopt.files.models:Model": "ctrlopt.files.models:MatlabModel",
+    "ctrlopt.structured.model:Model": "ctrlopt.structured.model:KroneckerModel",
+    "ctrlopt.structured.ring_newton:Solution": "ctrlopt.structured.ring_newton:RingOutcome",
+}
 
 
 def _forward(module: ModuleType) -> None:

@@ -9,21 +9,21 @@ from ctrlopt.errors import CtrloptError, InputError
 from ctrlopt.progress import progress
 
 Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
+Returned = TypeVar("Returned")
 
 _BATCHES = 128  # enough to keep many workers busy, and few enough that sending them costs little
 
 
 def _attempt(
-    work: Callable[[Task], Outcome], batch: Sequence[Task], ticket: str = ""
-) -> list[Outcome | Exception]:
+    work: Callable[[Task], Returned], batch: Sequence[Task], ticket: str = ""
+) -> list[Returned | Exception]:
     """Run a batch. A new ticket keeps Dask from answering with the outcome of an earlier call."""
-    outcomes: list[Outcome | Exception] = []
+    outcomes: list[Returned | Exception] = []
     for task in batch:
         try:
             outcomes.append(work(task))
         except Exception as error:
-            # Not every exception survives the journey back from a worker.
+            # A worker must pickle what it returns, and only our exceptions are known to allow it.
             ours = isinstance(error, CtrloptError)
             outcomes.append(error if ours else CtrloptError(f"{type(error).__name__}: {error}"))
     return outcomes
@@ -39,8 +39,8 @@ def require_executor(executor: Any) -> None:
 
 
 def attempt_all(
-    work: Callable[[Task], Outcome], tasks: Sequence[Task], executor: Any, label: str
-) -> list[Outcome | Exception]:
+    work: Callable[[Task], Returned], tasks: Sequence[Task], executor: Any, label: str
+) -> list[Returned | Exception]:
     """Return each task's outcome, or what it raised, in order. The executor is left running."""
     require_executor(executor)
     if executor is None:
@@ -58,7 +58,7 @@ def attempt_all(
         try:
             return list(future.result())
         except Exception as error:
-            if len(batch) > 1:  # one task must not take its batch with it
+            if len(batch) > 1:  # send each again alone, so that only the faulty task fails
                 return [collect([task], submit([task]))[0] for task in batch]
             return [CtrloptError(f"the executor could not run it: {type(error).__name__}: {error}")]
 
@@ -74,8 +74,8 @@ def attempt_all(
 
 
 def run_all(
-    work: Callable[[Task], Outcome], tasks: Sequence[Task], executor: Any, label: str
-) -> list[Outcome]:
+    work: Callable[[Task], Returned], tasks: Sequence[Task], executor: Any, label: str
+) -> list[Returned]:
     """Return each task's outcome, or raise the first failure."""
     if executor is None:
         return [work(task) for task in progress(tasks, label)]

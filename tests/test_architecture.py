@@ -115,6 +115,16 @@ def test_a_cycle_is_noticed(tmp_path, back, expected):
     assert import_cycle(tmp_path / "top") == expected
 
 
+def test_a_class_name_has_one_meaning():
+    places = defaultdict(list)
+    for file in PACKAGE.rglob("*.py"):
+        if file.relative_to(PACKAGE).parts[0] not in ("mpc", "solvers"):
+            for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ClassDef):
+                    places[node.name.lstrip("_")].append(file.name)
+    assert {name: files for name, files in places.items() if len(files) > 1} == {}
+
+
 def test_one_module_drives_the_ode_integrator():
     users = {
         file.relative_to(PACKAGE).as_posix()

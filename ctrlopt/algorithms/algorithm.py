@@ -10,7 +10,7 @@ import control as ct
 from ctrlopt.algorithms.diagram import draw_loop
 from ctrlopt.algorithms.export import as_interconnection
 from ctrlopt.algorithms.integration import Flow
-from ctrlopt.algorithms.ranges import Axis, Spectrum
+from ctrlopt.algorithms.ranges import Axis, Extremes
 from ctrlopt.algorithms.structure import Structure
 from ctrlopt.errors import InputError
 from ctrlopt.problem.problem import Problem
@@ -30,7 +30,7 @@ class Algorithm(ABC):
     def _define(self) -> Structure: ...
 
     @classmethod
-    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
+    def ranges(cls, extremes: Extremes, usual: dict[str, Axis]) -> dict[str, Axis]:
         """Return the ranges that `tune` searches, where they are not the `usual` ones."""
         return {}
 

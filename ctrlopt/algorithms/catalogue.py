@@ -13,10 +13,14 @@ from typing import ClassVar, Self
 
 from ctrlopt.algorithms.algorithm import Algorithm
 from ctrlopt.algorithms.blocks import AugmentedMinimum, EnvelopeGradient, Gradient, Prox
-from ctrlopt.algorithms.ranges import Axis, Spectrum
+from ctrlopt.algorithms.ranges import Axis, Extremes
 from ctrlopt.algorithms.structure import Structure, signals
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import as_scalar
+
+_SINGULAR_SHARE = 0.3  # of L, in place of √(mL) if m = 0: as if the condition number were ten
+_LONGEST_IMPLICIT = 1e3  # times the best step 1/√(mL); the rate is then nearly one
+_STEP_PRODUCT = 0.95  # step·dual_step·σ², which must be below one for Chambolle–Pock to converge
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,7 @@ class HeavyBall(Named):
 
     @classmethod
     def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        # Polyak's parameters can cycle unless f is quadratic, so these have less momentum.
         steps, shares = (1, 1.8, 0.5), (0.3, 0.5, 0.7, 0.85)
         return [cls(s / L, share * _nesterov_momentum(m, L)) for s in steps for share in shares]
 
@@ -165,18 +170,18 @@ class ProximalGradientFlow(Named):
         return [cls(1 / L), cls(2 / (m + L))]
 
     @classmethod
-    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
+    def ranges(cls, extremes: Extremes, usual: dict[str, Axis]) -> dict[str, Axis]:
         return {"mu": usual["step"]}
 
 
 def _mean_curvature(m: float, L: float) -> float:
     """Return √(mL), whose inverse is the best step of a splitting; if m = 0, a share of L."""
-    return sqrt(m * L) or 0.3 * L
+    return sqrt(m * L) or _SINGULAR_SHARE * L
 
 
-def _implicit_steps(spectrum: Spectrum, usual: Axis) -> Axis:
+def _implicit_steps(extremes: Extremes, usual: Axis) -> Axis:
     """Widen the range of steps, since a prox of f is stable however long its step."""
-    return Axis(usual.low, 1e3 / sqrt(spectrum.m * spectrum.L))
+    return Axis(usual.low, _LONGEST_IMPLICIT / sqrt(extremes.m * extremes.L))
 
 
 @dataclass(frozen=True)
@@ -201,8 +206,8 @@ class DouglasRachford(Named):
         return [cls(step), cls(step, 1.8)]
 
     @classmethod
-    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
-        return {"step": _implicit_steps(spectrum, usual["step"])}
+    def ranges(cls, extremes: Extremes, usual: dict[str, Axis]) -> dict[str, Axis]:
+        return {"step": _implicit_steps(extremes, usual["step"])}
 
 
 @dataclass(frozen=True)
@@ -227,6 +232,7 @@ class ADMM(Named):
 
     @classmethod
     def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        # The name "admm" adapts the penalty as it runs, and does not ask for these.
         return [cls(_mean_curvature(m, L) / sigma**2)]
 
 
@@ -252,13 +258,12 @@ class ChambollePock(Named):
 
     @classmethod
     def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
-        # It converges if step·dual_step·σ² < 1.
         mean = _mean_curvature(m, L)
-        return [cls(s / mean, 0.95 * mean / (s * sigma**2)) for s in (1, 0.2, 5)]
+        return [cls(s / mean, _STEP_PRODUCT * mean / (s * sigma**2)) for s in (1, 0.2, 5)]
 
     @classmethod
-    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
-        return {"step": _implicit_steps(spectrum, usual["step"])}
+    def ranges(cls, extremes: Extremes, usual: dict[str, Axis]) -> dict[str, Axis]:
+        return {"step": _implicit_steps(extremes, usual["step"])}
 
 
 def _primal_dual(mu: Fraction, step: Fraction | None) -> Structure:
@@ -301,6 +306,7 @@ class PrimalDual(Named):
 
     @classmethod
     def candidates(cls, m: float, L: float, sigma: float) -> list[Self]:
+        # The linearised loop needs step·(mu + σ²/mu) below about 2.
         mu = max(L, sigma)
         return [cls(s / (mu + sigma**2 / mu), mu) for s in (1, 1.5, 1.9)]
 

@@ -13,7 +13,7 @@ from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
 
-_MOST_SIGNALS = 10_000
+_MOST_SIGNALS = 10_000  # python-control's dense matrix between so many takes 800 MB
 
 
 def labels(**sizes: int) -> list[str]:
@@ -27,12 +27,8 @@ def _labels(name: str, size: int) -> list[str]:
 
 def state_labels(structure: Structure, problem: Problem) -> list[str]:
     """Return a label for each entry of the state."""
-    sizes = signal_sizes(structure, problem)
-    return [
-        label
-        for name, size in zip(structure.names, sizes, strict=False)
-        for label in _labels(name, size)
-    ]
+    states = zip(structure.names, signal_sizes(structure, problem), strict=False)
+    return [label for name, size in states for label in _labels(name, size)]
 
 
 def _kind(block: Block) -> str:
@@ -96,18 +92,9 @@ def as_interconnection(
     for i, title in enumerate([*(f"{title}_in" for title in titles), "x"], start=count):
         used = np.flatnonzero(structure.coefficients[i]).tolist() or [0]
         D = gain([i], used)
-        label = "iterate" if title == "x" else title
+        wiring = {"inputs": gather(labels, used), "outputs": _labels(title, len(D))}
         gains.append(
-            ct.ss(
-                [],
-                [],
-                [],
-                D,
-                None,
-                inputs=gather(labels, used),
-                outputs=_labels(title, len(D)),
-                name=label,
-            )
+            ct.ss([], [], [], D, None, name="iterate" if title == "x" else title, **wiring)
         )
         sources.append(gather(ports, used))
     blocks = [

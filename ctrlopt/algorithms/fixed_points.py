@@ -13,7 +13,13 @@ from ctrlopt.algorithms.blocks import AugmentedMinimum
 from ctrlopt.algorithms.structure import Structure
 from ctrlopt.problem.arrays import Array
 
-_TOLERANCE = 1e-9
+_CANCELLED = 1e-14  # of its terms; a smaller sum is the rounding error of an exact zero
+_RANK = 1e-13  # of the largest singular value; a smaller one is rounding error
+_CONSISTENT = 1e-9  # the relative residual of a system that has a solution; `leaks` checks finer
+_LARGEST_SOLUTION = 1e3  # times the target: the most that ‖v‖ counts for in that relative residual
+_RUIZ_PASSES = 30  # each halves the decades by which the entries differ
+_BALANCED = (0.7, 1.4)  # factors that leave each row's and column's peak within about twice one
+_SIGMAS = (0.6180339887, 1.7320508076)  # arbitrary, so that no terms cancel by chance
 
 
 def slope_form(structure: Structure, sigma: float) -> tuple[Array, Array, Array, Array]:
@@ -31,19 +37,18 @@ def slope_form(structure: Structure, sigma: float) -> tuple[Array, Array, Array,
             points[j], slopes[j] = points[j] / sigma, slopes[j] * sigma
         signals[states + j] = points[j] if block.gives_point else slopes[j]
     change = rows[:states] @ signals - structure.discrete * variables[:states]
-    # What cancels to rounding error is meant to be zero.
-    change[np.abs(change) <= 1e-14 * (np.abs(rows[:states]) @ np.abs(signals))] = 0.0
+    change[np.abs(change) <= _CANCELLED * (np.abs(rows[:states]) @ np.abs(signals))] = 0.0
     return change, points, slopes, rows[-1] @ signals
 
 
 def _equilibrate(M: Array) -> tuple[Array, Array]:
     """Return row and column factors that bring a matrix's entries near one."""
     rows, columns = np.ones(len(M)), np.ones(M.shape[1])
-    for _ in range(30):
+    for _ in range(_RUIZ_PASSES):
         scaled = np.abs(M) * rows[:, None] * columns
         peaks = np.concatenate([scaled.max(axis=1), scaled.max(axis=0)])
         factors = np.sqrt(np.where(peaks > 0, peaks, 1.0))
-        if factors.min() > 0.7 and factors.max() < 1.4:
+        if factors.min() > _BALANCED[0] and factors.max() < _BALANCED[1]:
             break
         rows, columns = rows / factors[: len(M)], columns / factors[len(M) :]
     return rows, columns
@@ -53,9 +58,11 @@ def _solve(M: Array, target: Array) -> Array | None:
     """Return a solution of Mv = target, or None if there is none."""
     rows, columns = _equilibrate(M)
     scaled, goal = M * rows[:, None] * columns, target * rows
-    v = scipy.linalg.lstsq(scaled, goal, cond=1e-13)[0]
-    size = np.abs(goal).max() + min(np.abs(v).max(), 1e3 * np.abs(goal).max())
-    return np.asarray(v * columns) if np.abs(scaled @ v - goal).max() <= _TOLERANCE * size else None
+    v = scipy.linalg.lstsq(scaled, goal, cond=_RANK)[0]
+    size = np.abs(goal).max() + min(np.abs(v).max(), _LARGEST_SOLUTION * np.abs(goal).max())
+    return (
+        np.asarray(v * columns) if np.abs(scaled @ v - goal).max() <= _CONSISTENT * size else None
+    )
 
 
 def resting_state(structure: Structure, sigma: float, x: float, y: float) -> Array | None:
@@ -71,7 +78,7 @@ def resting_state(structure: Structure, sigma: float, x: float, y: float) -> Arr
 
 def fixed_point_fault(structure: Structure) -> str | None:
     """Return how the fixed points differ from the optimal points, or None if they do not."""
-    for sigma in (0.6180339887, 1.7320508076) if structure.takes_T else (1.0,):
+    for sigma in _SIGMAS if structure.takes_T else (1.0,):
         if resting_state(structure, sigma, 1.0, 0.0) is None:
             return (
                 "an optimum is not a fixed point: with all gradients zero, no state at rest gives "
@@ -102,7 +109,7 @@ def _forces_optimality(structure: Structure, sigma: float) -> bool:
         return not row.any() or _solve(known.T, row) is not None
 
     def difference(a: Array, b: Array) -> Array:
-        return np.where(np.abs(a - b) <= 1e-14 * np.abs(a), 0.0, a - b)
+        return np.where(np.abs(a - b) <= _CANCELLED * np.abs(a), 0.0, a - b)
 
     def optimal(known: Array) -> bool:
         if not of_g:
@@ -121,8 +128,9 @@ def _forces_optimality(structure: Structure, sigma: float) -> bool:
             known = np.vstack([known, slopes[i] - slopes[j]])
     if optimal(known):
         return True
-    # A method with stages, like Heun's, has other fixed points only at long steps, where it has no
-    # certificate. So it is enough that rest with stages of one slope puts them all at an optimum.
+    # A method with stages, like Heun's, has spurious fixed points at long steps, where no certificate
+    # exists. So assume that all stages of a function have one slope, and require that they then
+    # have one point, which is optimal.
     stages = [(group[0], j) for group in (of_f, of_g) for j in group[1:]]
     known = np.vstack([change, *(slopes[i] - slopes[j] for i, j in stages)])
     return optimal(known) and all(

@@ -13,7 +13,13 @@ from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.status import NotConverged, Status
 
-HUGE = 1e200  # of the state's squared norm
+OVERFLOW = (
+    1e200  # a state with a larger squared norm has diverged, and its products are still finite
+)
+_RTOL = 1e-12  # of a simulation: near the least that SciPy's integrators accept
+_ATOL_SHARE = 0.01  # of rtol times the state's size, so that entries 100 times smaller keep rtol
+_SHORT_SHARE = 1e-3  # of the first reported interval: a time in which the state moves little
+_LEAST_RATE = 1e-4  # per short time; it stands in for a Jacobian that is nearly zero
 
 Integrator = Literal["LSODA", "RK45", "DOP853"]
 
@@ -25,7 +31,7 @@ class Dynamics(NamedTuple):
     start: Array
     labels: list[str]
     integrator: Integrator = "LSODA"
-    rtol: float = 1e-12
+    rtol: float = _RTOL
     jacobian: Callable[[float, Array, Array | None], Array] | None = None
     budget: float = np.inf  # of steps in one simulation, which chattering would make endless
 
@@ -65,25 +71,30 @@ def advance(
 
 
 def steps(
-    dynamics: Dynamics, state: Array, span: tuple[float, float], brief: float, noise: Array | None
+    dynamics: Dynamics,
+    state: Array,
+    span: tuple[float, float],
+    short_time: float,
+    noise: Array | None,
 ) -> Iterator[Any]:
     """`advance` with a tolerance scaled to the flow, and `Escape` on a failure.
 
-    `brief` is a time in which little happens.
+    In `short_time` the state must move little, beside its size along the whole path.
     """
 
     def derivative(t: float, w: Array) -> Array:
-        if w.dot(w) < HUGE and np.isfinite(out := dynamics.derivative(t, w, noise)).all():
+        if w.dot(w) < OVERFLOW and np.isfinite(out := dynamics.derivative(t, w, noise)).all():
             return out
         raise Escape
 
-    # From zero, the distance of a few small Euler steps sets the absolute tolerance.
+    # The absolute tolerance is relative to `size`: that of the state or, from zero, of a short move.
     speed = np.abs(derivative(span[0], state)).max()
-    size = np.abs(state).max() or speed * brief or 1.0
+    size = np.abs(state).max() or speed * short_time or 1.0
     jacobian = dynamics.jacobian
-    if jacobian is not None:  # the distance of one stable step is a better measure
-        size = max(size, speed / max(np.abs(jacobian(span[0], state, noise)).max(), 1e-4 / brief))
-    options: dict[str, Any] = {"rtol": dynamics.rtol, "atol": 0.01 * dynamics.rtol * size}
+    if jacobian is not None:  # 1/rate is about the longest stable Euler step
+        rate = max(np.abs(jacobian(span[0], state, noise)).max(), _LEAST_RATE / short_time)
+        size = max(size, speed / rate)
+    options: dict[str, Any] = {"rtol": dynamics.rtol, "atol": _ATOL_SHARE * dynamics.rtol * size}
     if jacobian is not None:
         options["jac"] = lambda t, w: jacobian(t, w, noise)
     for solver in advance(dynamics.integrator, derivative, state, span, **options):
@@ -93,19 +104,23 @@ def steps(
 
 
 def integrate(
-    dynamics: Dynamics, time: Array, holds: Array, noise: Array | None
+    dynamics: Dynamics, time: Array, sample_times: Array, noise: Array | None
 ) -> tuple[Array, Status, str]:
     """Return the states at `time` as far as they exist, and the status and cause of an early end.
 
-    Each sample of the noise starts at one of `holds`, which are among those times.
+    Each sample of the noise starts at one of `sample_times`, which are among those times.
     """
-    states, brief = [dynamics.start], 1e-3 * (time[1] - time[0])
+    states, short_time = [dynamics.start], _SHORT_SHARE * (time[1] - time[0])
     left = dynamics.budget
     try:
         with quiet():
-            for k in range(1 if noise is None else len(holds) - 1):
-                end, sample = (holds[-1], None) if noise is None else (holds[k + 1], noise[k])
-                for solver in steps(dynamics, states[-1], (holds[k], end), brief, sample):
+            for k in range(1 if noise is None else len(sample_times) - 1):
+                end, sample = (
+                    (sample_times[-1], None) if noise is None else (sample_times[k + 1], noise[k])
+                )
+                for solver in steps(
+                    dynamics, states[-1], (sample_times[k], end), short_time, sample
+                ):
                     passed = time[len(states) : np.searchsorted(time, solver.t, side="right")]
                     states += list(solver.dense_output()(passed).T) if len(passed) else []
                     if (left := left - 1) <= 0:

@@ -14,8 +14,9 @@ from ctrlopt.algorithms.structure import Exact, Structure, exact
 from ctrlopt.problem.arrays import EPS
 
 _ROUNDING = 16 * EPS  # of each coefficient: what realizing a transfer function leaves
-_COMPUTED = 1e-12  # of each coefficient after, say, a change of coordinates; if also harmless
+_COMPUTED = 1e-12  # allowed instead, as after a change of coordinates, if the shift is _HARMLESS
 _HARMLESS = 1e-9  # of the optimum, at unit curvature: below the default tolerance of `solve`
+_LARGEST_SHIFT = 2**1000  # a larger fraction would overflow a float
 # A leak in the states shows where the curvature is slight, and one in the outputs where it is steep.
 _CURVATURES = (Fraction(1), Fraction(1, 2**200), Fraction(2**200))
 # Arbitrary, so that no terms cancel by chance.
@@ -54,8 +55,8 @@ def _shift(
     for j, block in enumerate(structure.blocks):
         step, of_f = Fraction(block.step), block.of == "f"
         point, slope = (x, -sigma * y) if of_f else (sigma * x, y)
-        bend = curvature if of_f else _G_SHARE * curvature
-        gain = (1 if block.gives_point else bend) / (1 + step * bend)
+        own_curvature = curvature if of_f else _G_SHARE * curvature
+        gain = (1 if block.gives_point else own_curvature) / (1 + step * own_curvature)
         feedback[n + j] *= gain
         ideal.append(point if block.gives_point else slope)
         offset.append(ideal[-1] - gain * (point + step * slope))
@@ -70,7 +71,9 @@ def _shift(
         for i in range(n):
             sizes[i, i] = max(sizes[i, i], Fraction(fastest))
     sensitivity = (np.abs(adjoint) @ sizes + np.abs(rows[-1])) @ np.abs(ideal)
-    return float(min(shift, 2**1000)), float(shift / max(sensitivity, shift)) if shift else 0.0
+    return float(min(shift, _LARGEST_SHIFT)), float(
+        shift / max(sensitivity, shift)
+    ) if shift else 0.0
 
 
 def _solve(M: Exact, target: Exact) -> Exact | None:

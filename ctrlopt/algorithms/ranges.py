@@ -23,7 +23,7 @@ class Axis(NamedTuple):
         )
 
 
-class Spectrum(NamedTuple):
+class Extremes(NamedTuple):
     """The least and greatest curvature of f, and the least and greatest singular value of T."""
 
     m: float
@@ -32,9 +32,9 @@ class Spectrum(NamedTuple):
     high: float
 
 
-def usual_ranges(spectrum: Spectrum, mu: float) -> dict[str, Axis]:
+def usual_ranges(extremes: Extremes, mu: float) -> dict[str, Axis]:
     """Return ranges for the field's usual names, each a few decades past the classical choices."""
-    m, L, low, high = spectrum
+    m, L, low, high = extremes
     safe_step = 1 / max(L, mu, high**2 / mu)
     return {
         "step": Axis(1e-3 * safe_step, 10 / sqrt(m * L)),

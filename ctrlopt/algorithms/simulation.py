@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm, require_fit
 from ctrlopt.algorithms.export import state_labels
 from ctrlopt.algorithms.fixed_points import resting_state
-from ctrlopt.algorithms.integration import HUGE, Dynamics, Flow, integrate
+from ctrlopt.algorithms.integration import OVERFLOW, Dynamics, Flow, integrate
 from ctrlopt.algorithms.stepper import Stepper
 from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_array, as_count, as_scalar, as_vector
@@ -17,8 +17,18 @@ from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.runs import draw_noise, random_source, require_memory
 from ctrlopt.problem.status import NotConverged, Status, warn_status
 
-_GROWTH = 200.0  # of the state's speed, from the first tenth of a run to its end
-_WATCHED = 40  # intervals, of which a run's speed is judged on no fewer
+_POINTS = 201  # reported for a flow whose end time alone is given: enough for a smooth plot
+_PATTERN_DECIMALS = 12  # of a resting state, so that a start from x holds exactly x
+# A run has diverged if its speed at the end exceeds _GROWTH times that at the start.
+_GROWTH = 200.0  # above the transient growth of a stable loop
+_EARLY_PARTS, _LATE_INTERVALS = (
+    10,
+    3,
+)  # the start is a tenth of the run; the end, its last intervals
+_MOVE_ROUNDING = 1e-9  # of the state: a smaller move in one interval may be the integrator's error
+_WATCHED = 40  # intervals at least, so that the start and the end each have several
+_LEAST_GAP = 0.1  # of such an interval; over a shorter one, rounding error would pass for speed
+_ONSET_SHARE = 0.1  # of the noise's peak: the first sample of its full order of magnitude
 
 
 def simulate(
@@ -61,7 +71,7 @@ def simulate(
     time = _time_points(timepts, structure.discrete, stepper.size + 2 * problem.size)
     steps = int(time[-1] - time[0]) if structure.discrete else len(time) - 1
     samples = _samples(noise, problem, steps, seed)
-    state = start_state(stepper, problem, initial_state)
+    state = _start_state(stepper, problem, initial_state)
     watched = _watched(time, structure.discrete)
     with np.errstate(all="ignore"):
         if structure.discrete:
@@ -125,25 +135,19 @@ def _response(
     return response
 
 
-def start_state(
-    stepper: Stepper, problem: Problem, given: Any, name: str = "initial_state"
-) -> Array:
-    """Return the whole state, from itself or from x alone."""
+def _start_state(stepper: Stepper, problem: Problem, given: Any) -> Array:
+    """Return the whole state as given or, from x alone, the fixed point if ∇f(x) were zero."""
+    name, structure = "initial_state", stepper.structure
     array = as_array(name, 0.0 if given is None else given)
-    if array.ndim == 0 or array.size != problem.size or array.size == stepper.size:
-        return as_vector(
-            name, np.full(stepper.size, array) if array.ndim == 0 else array, stepper.size
-        )
-    return rest_at(stepper, problem, as_vector(name, array, problem.size))
-
-
-def rest_at(stepper: Stepper, problem: Problem, x: Array) -> Array:
-    """Return the state at which the loop would rest if x were optimal with a zero gradient."""
-    structure = stepper.structure
+    if array.ndim == 0:
+        return np.full(stepper.size, array)
+    if array.size != problem.size or array.size == stepper.size:
+        return as_vector(name, array, stepper.size)
+    x = as_vector(name, array, problem.size)
     pattern = resting_state(structure, 1.0, 1.0, 0.0)
     if pattern is None:
         raise InputError(f"this loop cannot rest at a given x; pass all {stepper.size} states")
-    pattern = np.round(pattern, 12)
+    pattern = np.round(pattern, _PATTERN_DECIMALS)
     z = problem.maps()[0](x)
     return np.concatenate(
         [c * (z if dual else x) for c, dual in zip(pattern, structure.dual_states, strict=True)]
@@ -153,7 +157,7 @@ def rest_at(stepper: Stepper, problem: Problem, x: Array) -> Array:
 def _time_points(timepts: Any, discrete: bool, width: int) -> Array:
     time = as_array("timepts", timepts)
     if time.ndim == 0 and not discrete:
-        return np.linspace(0.0, as_scalar("timepts", timepts, positive=True), 201)
+        return np.linspace(0.0, as_scalar("timepts", timepts, positive=True), _POINTS)
     count = as_count("timepts", float(time)) + 1 if time.ndim == 0 else time.size
     require_memory("the number of time points", count, 8 * width)
     if time.ndim == 0:
@@ -174,17 +178,16 @@ def _watched(time: Array, discrete: bool) -> Array:
     extra = np.linspace(time[0], time[-1], _WATCHED + 1)
     if discrete:
         return np.union1d(time, extra.round())
-    # Over a very short interval, rounding error would pass for speed.
-    apart = np.abs(extra[:, np.newaxis] - time).min(axis=1) > 0.1 * (extra[1] - extra[0])
+    apart = np.abs(extra[:, np.newaxis] - time).min(axis=1) > _LEAST_GAP * (extra[1] - extra[0])
     return np.union1d(time, extra[apart])
 
 
 def _onset(noise: Array | None, time: Array, discrete: bool) -> float:
-    """Return when the noise first comes near its full size. Speed gained by then is its doing."""
+    """Return when the noise first nears its peak. Speed up to then counts as that of the start."""
     if noise is None:
         return float(time[0])
     peak = max(noise.max(), -noise.min())
-    first = next(k for k, sample in enumerate(noise) if np.abs(sample).max() >= 0.1 * peak)
+    first = next(k for k, sample in enumerate(noise) if np.abs(sample).max() >= _ONSET_SHARE * peak)
     return float(time[0] + first if discrete else time[first])
 
 
@@ -194,6 +197,7 @@ def _iterate(
     """Return the states and the iterates at `time`, and what failed if an inner solve did."""
     states, size = np.empty((len(time), stepper.size)), len(stepper.primal())
     structure = stepper.structure
+    # If the iterate is the first state, it needs no array of its own.
     is_state = (
         structure.coefficients[-1, 0] == np.abs(structure.coefficients[-1]).sum() == 1
         and not structure.dual_states[0]
@@ -212,14 +216,14 @@ def _iterate(
             if not is_state:
                 primal[row] = stepper.primal()
             row += 1
-        if not following.dot(following) < HUGE:
+        if not following.dot(following) < OVERFLOW:
             break
         state, following = following, state
     return states[:row], primal[:row], None
 
 
 def _follow(
-    stepper: Stepper, state: Array, time: Array, holds: Array, noise: Array | None
+    stepper: Stepper, state: Array, time: Array, sample_times: Array, noise: Array | None
 ) -> tuple[Array, Array, str | None]:
     """`_iterate` for a flow."""
 
@@ -227,10 +231,10 @@ def _follow(
         stepper.evaluate(w, out := np.empty(stepper.size), sample)
         return out
 
-    states, status, cause = integrate(Dynamics(derivative, state, []), time, holds, noise)
+    states, status, cause = integrate(Dynamics(derivative, state, []), time, sample_times, noise)
     primal = np.full((len(states), len(stepper.primal())), np.nan)
     failure = f"after time {time[len(states) - 1]:g}, {cause}"
-    for row, k in enumerate(np.searchsorted(holds, time[: len(states)], side="right") - 1):
+    for row, k in enumerate(np.searchsorted(sample_times, time[: len(states)], side="right") - 1):
         try:
             derivative(0.0, states[row], None if noise is None else noise[k])
         except NotConverged as error:
@@ -250,9 +254,10 @@ def _divergence(states: Array, time: Array, onset: float) -> str | None:
         return float((moves / np.diff(time[start : stop + 1])).max())
 
     count = len(time) - 1
-    settled = min(int(np.searchsorted(time, onset)) + max(count // 10, 2), count)
-    early, late = speed(0, settled), speed(max(count - 3, 0), count)
-    if late > _GROWTH * early + 1e-9 * np.linalg.norm(states[-1]) / (time[-1] - time[-2]):
+    settled = min(int(np.searchsorted(time, onset)) + max(count // _EARLY_PARTS, 2), count)
+    early, late = speed(0, settled), speed(max(count - _LATE_INTERVALS, 0), count)
+    rounding = _MOVE_ROUNDING * np.linalg.norm(states[-1]) / (time[-1] - time[-2])
+    if late > _GROWTH * early + rounding:
         growth = np.divide(late, early)
         return f"the state moves {growth:.3g} times faster at the end than at the start; {advice}"
     return None

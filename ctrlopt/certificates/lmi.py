@@ -14,7 +14,7 @@ from ctrlopt.problem.arrays import Array
 _ZERO_AT_REST = 1e-9  # of what one step adds to a state: the error of `resting_state`
 
 
-class Block(NamedTuple):
+class Inequality(NamedTuple):
     """Σ x_k (fixed[k] + δ·slope[k]) must be positive definite. `scale` equilibrates it."""
 
     fixed: Array
@@ -65,9 +65,9 @@ class LMI:
             axis=(1, 2)
         )
         signs = np.einsum("ki,ij->kij", np.eye(self.size, self.free), np.eye(self.free))
-        self.blocks.append(Block(signs, 0 * signs, np.sqrt(sizes)))
+        self.blocks.append(Inequality(signs, 0 * signs, np.sqrt(sizes)))
 
-    def _blocks(self, case: Case, P: Array) -> list[Block]:
+    def _blocks(self, case: Case, P: Array) -> list[Inequality]:
         E = case.change.astype(float)
         _, n, width = E.shape
         S = np.eye(n, width)[np.newaxis]
@@ -89,10 +89,10 @@ class LMI:
         # The change of V is smaller than V by the states' speed, so its blocks are scaled up by that.
         speeds = np.abs(E[0, :true]) @ ends[0] / ends[0][:true]
         speed = min(speeds.max() or 1.0, 1.0 if self.structure.discrete else np.inf)
-        blocks = [Block(P[:, end], 0 * P[:, end], units[:n]) for end, units in enumerate(ends)]
+        blocks = [Inequality(P[:, end], 0 * P[:, end], units[:n]) for end, units in enumerate(ends)]
         for i, t in reversed(list(enumerate(np.linspace(0, 1, length)))):
             scale = ends[0] ** (1 - t) * ends[-1] ** t / np.sqrt(speed * comb(length - 1, i))
-            blocks.insert(0, Block(falls[0][:, i], falls[1][:, i], scale))
+            blocks.insert(0, Inequality(falls[0][:, i], falls[1][:, i], scale))
         return blocks
 
     def _units(self, case: Case, r: float) -> Array:

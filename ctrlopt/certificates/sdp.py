@@ -103,7 +103,7 @@ def _embedding(
             best, least = (x, Z, tau), max(residual, gap)
 
         data[-1] = (excess - tau * h).reshape(size, size)
-        newton = _Newton(c, (W @ data @ W.T).reshape(len(data), -1), x, tau, kappa, scaled)
+        newton = _ScaledSystem(c, (W @ data @ W.T).reshape(len(data), -1), x, tau, kappa, scaled)
         dx, dtau, dkappa, dS, dZ, length = newton.step(dual_residual, kappa + cost - bound)
         (S_root, S_fault), (Z_root, Z_fault) = (
             lapack.dpotrf(newton.point + length * d, lower=1) for d in (dS, dZ)
@@ -127,7 +127,7 @@ def _norm(v: Array) -> float:
     return sqrt(v.dot(v))
 
 
-class _Newton:
+class _ScaledSystem:
     """One iteration's linear system, in the scaled space where S and Z are one diagonal matrix.
 
     It calls LAPACK directly, because at these sizes NumPy's checks cost more than the arithmetic.

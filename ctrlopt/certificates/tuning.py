@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 
 from ctrlopt.algorithms.algorithm import Algorithm, as_algorithm
-from ctrlopt.algorithms.ranges import Axis, Spectrum, usual_ranges
+from ctrlopt.algorithms.ranges import Axis, Extremes, usual_ranges
 from ctrlopt.certificates.certificate import Certificate
 from ctrlopt.certificates.certify import certify_class
 from ctrlopt.certificates.problem_class import ProblemClass, class_for
@@ -99,11 +99,11 @@ class Family:
             # A step cannot be zero, so a range from zero is open there.
             is_open = ends[0] == 0 and name not in self.kind.may_be_zero
             return Axis(_OPEN_END * ends[1] if is_open else ends[0], ends[1])
-        spectrum = Spectrum(self.problems.m, self.problems.L, *self.problems.sigma)
-        mu = self.fixed.get("mu", spectrum.L)
-        mu = as_scalar("mu", mu, positive=True) if np.ndim(mu) == 0 else spectrum.L
-        ranges = usual_ranges(spectrum, mu)
-        ranges |= self.kind.ranges(spectrum, ranges)
+        extremes = Extremes(self.problems.m, self.problems.L, *self.problems.sigma)
+        mu = self.fixed.get("mu", extremes.L)
+        mu = as_scalar("mu", mu, positive=True) if np.ndim(mu) == 0 else extremes.L
+        ranges = usual_ranges(extremes, mu)
+        ranges |= self.kind.ranges(extremes, ranges)
         if name not in ranges:
             raise InputError(f"{name} has no usual range; pass {name}=(low, high), or a value")
         return ranges[name]

@@ -36,7 +36,7 @@ class Delays(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class MatlabModel:
     """A model as MATLAB holds it.
 
     Attributes
@@ -153,7 +153,7 @@ def _sections(data: dict[str, Any], at: tuple[int, int]) -> list[Section]:
     return zpk_sections(zeros, poles, as_array("k", data["k"])[at])
 
 
-def as_model(decoded: Any) -> Model:
+def as_model(decoded: Any) -> MatlabModel:
     """Return the model of an object from mat-io. An unknown layout raises a built-in error."""
     properties = _fields(decoded)
     if isinstance(properties["data_"], np.ndarray):
@@ -179,4 +179,4 @@ def as_model(decoded: Any) -> Model:
         "outputs": texts(properties.get("outputname_")),
     }
     unit = "".join(texts(properties.get("timeunit_"))) or "seconds"
-    return Model(dynamics, E, as_sample_time("Ts", data["ts"]), delays, labels, unit)
+    return MatlabModel(dynamics, E, as_sample_time("Ts", data["ts"]), delays, labels, unit)

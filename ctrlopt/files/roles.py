@@ -33,19 +33,21 @@ _OTHER_NOTATION = {"C": "H", "D": "J"}  # of x' = Fx + Gu and y = Hx + Ju, or wi
 _MOST_LISTED, _MOST_CHOICES = 15, 6  # variables and plants that fit in a message
 
 
-class _Family(NamedTuple):
+class _Affixes(NamedTuple):
+    """What the names of one family of matrices share, such as "sys." and "d" in sys.Ad."""
+
     prefix: str
     suffix: str = ""
 
 
-def _readings(name: str, letter: str = "a") -> list[_Family]:
+def _readings(name: str, letter: str = "a") -> list[_Affixes]:
     """Return each family whose `letter` a name may be. First come those in which it starts a word."""
     places = [i for i in range(name.rfind(".") + 1, len(name)) if name[i].lower() == letter]
-    families = [_Family(name[:i], name[i + 1 :]) for i in places]
+    families = [_Affixes(name[:i], name[i + 1 :]) for i in places]
     return sorted(families, key=lambda family: not _starts_word(family))
 
 
-def _starts_word(family: _Family) -> bool:
+def _starts_word(family: _Affixes) -> bool:
     return family.prefix[-1:] in ("", ".", "_")
 
 
@@ -59,7 +61,7 @@ class Roles:
 
     Attributes
     ----------
-    model : Model or None
+    model : MatlabModel or None
         The plant with its delays, if it is a MATLAB object. Its matrices are among `variables`.
     """
 
@@ -156,16 +158,16 @@ class Roles:
             else "it holds no variables"
         )
 
-    def spelled(self, family: _Family, word: str) -> list[str]:
+    def spelled(self, family: _Affixes, word: str) -> list[str]:
         """Return the variables that are this word of a family, in any letter case."""
         return self._by_lower.get(f"{family.prefix}{word}{family.suffix}".lower(), [])
 
-    def _inputs(self, family: _Family) -> list[str]:
+    def _inputs(self, family: _Affixes) -> list[str]:
         return [B for word in _SPELLINGS["B"] for B in self.spelled(family, word)]
 
-    def _plants(self) -> dict[str, tuple[_Family, str]]:
+    def _plants(self) -> dict[str, tuple[_Affixes, str]]:
         """Return the family and the B of each square matrix that has a B to fit it."""
-        plants: dict[str, tuple[_Family, str]] = {}
+        plants: dict[str, tuple[_Affixes, str]] = {}
         for name, variable in self.variables.items():
             shape = (1, 1) if variable.size == 1 else variable.shape or ()
             for family in _readings(name) if len(shape) == 2 and shape[0] == shape[1] > 0 else []:
@@ -177,7 +179,7 @@ class Roles:
         plants = {A: rest for A, rest in plants.items() if self.variables[A].size != 1} or plants
         return {A: rest for A, rest in plants.items() if _starts_word(rest[0])} or plants
 
-    def _choose(self) -> _Family:
+    def _choose(self) -> _Affixes:
         if chosen := self.given.get("A"):
             # matA and A_aug each have two letters a. Prefer the one at which B's name differs.
             readings = _readings(chosen)
@@ -187,11 +189,11 @@ class Roles:
                     (f for f in readings if self._inputs(f)),
                     (f for f in readings if _starts_word(f) or chosen[len(f.prefix)] == "A"),
                 ),
-                _Family(_struct(chosen)),
+                _Affixes(_struct(chosen)),
             )
         plants = self._plants()
         families = [family for family, _ in plants.values()]
-        if len(plants) > 1 or any(f != _Family(_struct(f.prefix)) for f in families):
+        if len(plants) > 1 or any(f != _Affixes(_struct(f.prefix)) for f in families):
             raise self._undecided(
                 "more than one plant" if len(plants) > 1 else "no A and B",
                 {A: B for A, (_, B) in plants.items()},
@@ -203,8 +205,8 @@ class Roles:
         for word in ("a", "abcd", "m"):
             for name in self.variables:
                 if name.rpartition(".")[2].lower() == word:
-                    return _Family(name[: -len(word)])
-        return _Family("")
+                    return _Affixes(name[: -len(word)])
+        return _Affixes("")
 
     def find(self, role: str) -> list[str]:
         """Return the variables that may play a part: none, one, or several that must be told apart."""
@@ -221,12 +223,12 @@ class Roles:
                 )
         return []
 
-    def _families(self, role: str) -> list[_Family]:
+    def _families(self, role: str) -> list[_Affixes]:
         """Return where to look, in order: Ad may go with a plain C, and sys.A with a Ts outside."""
         if role in ("A", "B"):
             return [self.family]
-        plain = _Family(_struct(self.family.prefix))
-        return [self.family, plain, _Family("")] if role == "dt" else [self.family, plain]
+        plain = _Affixes(_struct(self.family.prefix))
+        return [self.family, plain, _Affixes("")] if role == "dt" else [self.family, plain]
 
     def looks_continuous(self) -> bool:
         """Return whether the plant is named like Ac, or stands beside one named like Ad."""
@@ -249,7 +251,7 @@ class Roles:
             return "that of another plant"
         if name not in self.spelled(self.family, role) and any(
             family.suffix.isdigit() and family != self.family and self._has_plant(family)
-            for family in _readings(name, role.lower()) * (self.family != _Family(_struct(name)))
+            for family in _readings(name, role.lower()) * (self.family != _Affixes(_struct(name)))
         ):
             return "that of another plant"  # C2 beside A1 and A2
         if role == "D" and name not in self.spelled(self.family, "D"):
@@ -270,7 +272,7 @@ class Roles:
                     return f"a parameter of a plant in {other}"
         return None
 
-    def _has_plant(self, family: _Family) -> bool:
+    def _has_plant(self, family: _Affixes) -> bool:
         return all(self.spelled(family, letter) for letter in "AB")
 
     def lookalikes(self, role: str) -> list[str]:
@@ -293,7 +295,7 @@ class Roles:
             for name in self.spelled(family, "D")
         ]
 
-        def is_twin(family: _Family) -> bool:
+        def is_twin(family: _Affixes) -> bool:
             """Sampling leaves C and D as they are, so Cc may well go with Ad."""
             suffixes = family.suffix, self.family.suffix
             same_plant = all(re.fullmatch(f"{timebase}?", suffix, re.I) for suffix in suffixes)

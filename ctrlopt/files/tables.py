@@ -46,13 +46,13 @@ _MOST_LINES = 4 * MAX_SIDE  # with blank lines between the rows
 _WIDEST_COLUMN = 20  # spaces before a number, in a table that is aligned with them
 _SHOWN = 40  # characters of a bad cell in a message
 
-Row = tuple[int, list[str]]  # a line's number, and its cells
+_NumberedRow = tuple[int, list[str]]  # a line's number, and its cells
 
 
 class _Table(NamedTuple):
     """A `Sheet` whose cells are still text."""
 
-    rows: list[Row]
+    rows: list[_NumberedRow]
     headings: list[list[str]]
     labels: list[str]
     notes: str
@@ -161,7 +161,7 @@ def _cells(number: int, line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _first_row(rows: list[Row]) -> tuple[int, bool]:
+def _first_row(rows: list[_NumberedRow]) -> tuple[int, bool]:
     """Return where the numbers start, and whether an empty corner marks an index column."""
     width, indexed, headed = len(rows[-1][1]), False, False
     labelled = width > 1 and _is_word(rows[-1][1][0])
@@ -200,7 +200,7 @@ def _cure(cell: str) -> str:
     return "write a plain number, and move notes and units to a line above the numbers"
 
 
-def _numbers(rows: list[Row], delimiter: str, decimal_commas: bool) -> Array:
+def _numbers(rows: list[_NumberedRow], delimiter: str, decimal_commas: bool) -> Array:
     """Convert the cells. `decimal_commas` says whether the folder's other files have them."""
     marks: dict[str, tuple[int, str]] = {}
     values, grouped = np.empty((len(rows), len(rows[0][1]))), True
@@ -237,6 +237,7 @@ class _Folder:
 
     def __init__(self, paths: list[Path]) -> None:
         self.paths, self.lines_of = paths, functools.cache(_Lines)
+        self._table = functools.cache(self._split)  # the reference is asked for twice
 
     @functools.cached_property
     def _reference(self) -> Path | None:
@@ -254,7 +255,7 @@ class _Folder:
                     return path
         return None
 
-    def _table(self, path: Path) -> tuple[_Table, str]:
+    def _split(self, path: Path) -> tuple[_Table, str]:
         """Return a file's cells and the delimiter that they have."""
         sheet = self.lines_of(path)
         delimiter = sheet.delimiter or ";"

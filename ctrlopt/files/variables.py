@@ -49,7 +49,7 @@ class Variable:
     may_hold_plant : bool
         Whether it is not a matrix, but may well hold the plant.
     model : callable or None
-        For a MATLAB object that can be decoded, returns its `Model`.
+        For a MATLAB object that can be decoded, returns its `MatlabModel`.
     sheet : Sheet or None
         For a CSV file, its headings and labels.
     """

@@ -10,6 +10,9 @@ from ctrlopt.plots.canvas import plain, single_axes
 from ctrlopt.problem.arrays import Array
 
 _NO_PROOF, _DIVERGES = "0.85", "#f3c6c0"
+_LEAST_SHOWN = 1e-14  # of the first distance; below it a run is rounding error
+_LOG_SPAN = 5  # between a grid's ends; over less, a linear axis shows it as well
+_EVEN_RATIOS = 1e-6  # the spread of a geometric grid's ratios, after rounding
 
 
 def plot_envelope(
@@ -37,7 +40,8 @@ def plot_envelope(
         ax.semilogy(time, envelope, "k--", label="certified envelope")
     shown = np.concatenate([worst, [] if envelope is None else envelope])
     ax.set_ylim(
-        max(min(shown.min(), 0.1) / 100, 1e-14), 3 * max(run.max() for run in (shown, *others))
+        max(min(shown.min(), 0.1) / 100, _LEAST_SHOWN),
+        3 * max(run.max() for run in (shown, *others)),
     )
     ax.set(
         xlabel="iteration" if discrete else "time",
@@ -68,10 +72,8 @@ def plot_frequency_test(
 
 
 def _scale(values: Array) -> str:
-    geometric = (
-        values[0] > 0 and values[-1] > 5 * values[0] and np.ptp(np.diff(np.log(values))) < 1e-6
-    )
-    return "log" if geometric else "linear"
+    wide = values[0] > 0 and values[-1] > _LOG_SPAN * values[0]
+    return "log" if wide and np.ptp(np.diff(np.log(values))) < _EVEN_RATIOS else "linear"
 
 
 def _edges(values: Array) -> Array:

@@ -33,15 +33,8 @@ def plot_cmo(title: str, mu: float | None, speed: float, laws: dict[str, str], a
         ax.text(0, middle - 0.12, law, size=11 * zoom, **centred)
         draw_wire(ax, (2.4, port), (lane, port), (lane, middle), (2.4, middle))
         draw_wire(ax, (-2.4, middle), (-lane, middle), (-lane, port), (-2.4, port))
-        reads = (
-            "y₂"
-            if name == "λ"
-            else "y₁"
-            if "K(s)" in law
-            else "x, λ, y₁"
-            if "dt" in law
-            else "x, λ"
-        )
+        alpha_reads = "y₁" if "K(s)" in law else "x, λ, y₁" if "dt" in law else "x, λ"
+        reads = "y₂" if name == "λ" else alpha_reads
         ax.text(2.48, port + 0.08, reads, size=11 * zoom)
         ax.text(-2.85, port + 0.08, name, size=11 * zoom)
     return ax.figure

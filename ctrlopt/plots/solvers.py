@@ -7,19 +7,26 @@ import numpy as np
 from ctrlopt.plots.canvas import named_legend, single_axes
 from ctrlopt.problem.arrays import Array
 
+_LEAST_ERROR = 1e-17  # an error of zero is drawn here, just below rounding error
+_MOST_MARKERS = 60  # on a curve; more would merge
+_WIDE = 20  # times the shortest run; on a linear axis, it would vanish beside a longer one
+
 
 def plot_errors(curves: list[tuple[str, Array, Array]], label: str, ax: Any) -> Any:
     """Draw named errors. The horizontal scale is logarithmic if their lengths differ widely."""
     ax = single_axes(ax)
     lines = [
-        ax.semilogy(at, np.maximum(error, 1e-17), ".-" if len(at) < 60 else "-")[0]
+        ax.semilogy(at, np.maximum(error, _LEAST_ERROR), ".-" if len(at) < _MOST_MARKERS else "-")[
+            0
+        ]
         for _, at, error in curves
     ]
     ends = [at[-1] for _, at, _ in curves if at[-1] > 0]
-    if ends and max(ends) > 20 * min(ends):
-        ax.set_xscale("log") if label == "seconds" else ax.set_xscale(
-            "symlog", linthresh=1, linscale=0.3
-        )
+    if ends and max(ends) > _WIDE * min(ends):
+        if label == "seconds":
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=1, linscale=0.3)
         ax.set_xlim(left=None if label == "seconds" else 0)
     ax.set(xlabel=label, ylabel="relative optimality error")
     ax.grid(alpha=0.3)

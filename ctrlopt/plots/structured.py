@@ -10,19 +10,23 @@ from matplotlib.ticker import MaxNLocator
 from ctrlopt.plots.canvas import offscreen_figure, plain, single_axes
 from ctrlopt.problem.arrays import Array
 
+_LEAST_SHARE = 1e-6  # of the largest entry; more decades would leave the colours alike
+_MOST_TICKS, _MOST_LEGEND = 16, 9  # names that fit on an axis, and in a legend
+_LINEAR_LOSS = 1e-3  # percent; below it the axis is linear, so that a loss of zero shows
+
 
 def plot_pattern(gain: Array, inputs: list[str], states: list[str], title: str, ax: Any) -> Any:
     """Draw the size of each entry, with zeros left white."""
     ax, sizes = single_axes(ax), np.ma.masked_equal(np.abs(gain), 0.0)
     top = sizes.max() if gain.any() else 1.0
-    low = min(max(sizes.min(), 1e-6 * top), top / 10) if gain.any() else 0.1
+    low = min(max(sizes.min(), _LEAST_SHARE * top), top / 10) if gain.any() else 0.1
     image = ax.imshow(
         sizes, cmap="viridis_r", norm=LogNorm(low, top), aspect="auto", interpolation="none"
     )
     ax.figure.colorbar(image, ax=ax, label="|K|")
     ax.set(xlabel="state", ylabel="input", title=title)
     for axis, names, turn in (ax.xaxis, states, 90), (ax.yaxis, inputs, 0):
-        if len(names) <= 16:
+        if len(names) <= _MOST_TICKS:
             axis.set_ticks(range(len(names)), [plain(name) for name in names], rotation=turn)
         else:
             axis.set_major_locator(MaxNLocator(integer=True))
@@ -41,7 +45,7 @@ def plot_profile(row: Array, raw: Array, title: str, ax: Any) -> Any:
         entries = blocks[:, i, j]
         label = "polished" if compared else f"state {j} to input {i}"
         ax.plot(offsets, entries, "o-", ms=3.5, lw=1, markevery=entries != 0, label=label)
-    if compared or 1 < blocks[0].size <= 9:
+    if compared or 1 < blocks[0].size <= _MOST_LEGEND:
         ax.legend()
     ax.set(xlabel="offset along the ring", ylabel="gain", title=title)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -79,8 +83,8 @@ def plot_losses(curves: dict[str, list[tuple[int, float]]], ax: Any) -> Any:
         if points:
             counts, losses = np.array(points).T
             ax.plot(counts, 100 * np.maximum(losses, 0.0), style, ms=5, mfc="none", label=name)
-    ax.set_yscale("symlog", linthresh=1e-3, linscale=0.5)
-    ax.set(xlabel="nonzero entries", ylabel="loss, %", ylim=(-1e-4, None))
+    ax.set_yscale("symlog", linthresh=_LINEAR_LOSS, linscale=0.5)
+    ax.set(xlabel="nonzero entries", ylabel="loss, %", ylim=(-_LINEAR_LOSS / 10, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(alpha=0.3)
     if any(curves.values()):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ctrlopt.errors import InputError
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_vector
-from ctrlopt.problem.custom import matches_differences
+from ctrlopt.problem.custom import matches_differences, require_functions
 from ctrlopt.problem.matrices import Matrix
 
 _TRIAL_OFFSET = 0.3  # from x, whose zeros could hide an error in the Jacobian
@@ -72,9 +72,7 @@ class Nonlinear:
     def __init__(
         self, value: Callable[[Array], Any], jacobian: Callable[[Array], Any], *, check: bool = True
     ) -> None:
-        for name, function in (("value", value), ("jacobian", jacobian)):
-            if not callable(function):
-                raise InputError(f"{name} must be a function of x; got {type(function).__name__}")
+        require_functions(value=value, jacobian=jacobian)
         self._value, self._jacobian, self._check, self.size = value, jacobian, check, 0
 
     def sized(self, x: Array) -> "Nonlinear":

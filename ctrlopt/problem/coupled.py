@@ -74,14 +74,16 @@ class GroupL1(Regularizer):
         shared[self._entries] = np.exp(means)[self._owner]
         return shared
 
-    def _reach(self, step: Any) -> Array:
-        """A step may also be given for each entry, if it is the same within a group."""
+    def _thresholds(self, step: Any) -> Array:
+        """Return step·weight for each group. A step for each entry must be equal within groups."""
         return np.asarray((step[self._firsts] if np.ndim(step) else step) * self.weight)
 
     def _shrinkage(self, v: Array, step: float) -> tuple[Array, Array]:
         """Return the factor on each entry, and the groups' norms."""
-        norms, reach = self.norms(v), self._reach(step)
-        lost = np.divide(reach, norms, out=(reach > 0).astype(float), where=norms > reach)
+        norms, thresholds = self.norms(v), self._thresholds(step)
+        lost = np.divide(
+            thresholds, norms, out=(thresholds > 0).astype(float), where=norms > thresholds
+        )
         factors = np.ones(len(v))
         factors[self._entries] = 1 - lost[self._owner]
         return factors, norms
@@ -94,7 +96,7 @@ class GroupL1(Regularizer):
 
     def _spectrum(self, v: Array, step: float) -> Spectrum:
         factors, norms = self._shrinkage(v, step)
-        kept = norms > self._reach(step)
+        kept = norms > self._thresholds(step)
         entries, owner = self._entries[kept[self._owner]], self._owner[kept[self._owner]]
         values = np.asarray(v)[entries] / norms[owner]
         normals = scipy.sparse.csr_array((values, (owner, entries)), shape=(len(norms), len(v)))

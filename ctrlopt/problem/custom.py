@@ -14,7 +14,8 @@ from ctrlopt.problem.arrays import Array, as_count, as_scalar, as_vector
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.smooth import SmoothTerm
 
-# Random points, within this share of `inside` so as to keep its signs.
+# The derivatives are checked at so many random points, within this share of each entry of `inside`.
+# They keep its signs, and so stay in a domain such as x > 0.
 _TRIALS, _TRIAL_OFFSET = 3, 0.3
 _CHECK_STEPS = (1e-3, 1e-5, 1e-7)  # one suits the function's scale, or misses a nearby kink
 _MATCH = 1e-4  # of a derivative: above a difference's truncation error, and below any mistake
@@ -24,7 +25,7 @@ _GRADIENT_ROUNDING, _BOUND_ROUNDING = 1e-11, 1e-8
 # Of x: about EPS^(1/3), which balances truncation and rounding in a central difference.
 _STEP = 1e-6
 _EDGE_STEPS = 1e3  # steps that must fit between x and the domain's edge, for six digits
-_STEP_CUTS = 40  # by ten each; after them the product is NaN
+_STEP_CUTS, _CUT = 40, 10  # to find such a step; within 1e-40 of the edge the product is NaN
 
 
 class Smooth(SmoothTerm):
@@ -58,13 +59,7 @@ class Smooth(SmoothTerm):
         inside: ArrayLike | None = None,
         check: bool = True,
     ) -> None:
-        for name, function in (
-            ("value", value),
-            ("gradient", gradient),
-            ("hessian", hessian or value),
-        ):
-            if not callable(function):
-                raise InputError(f"{name} must be a function of x; got {type(function).__name__}")
+        require_functions(value=value, gradient=gradient, hessian=hessian or value)
         self._value, self._gradient, self._hessian = value, gradient, hessian
         self.size = as_count("size", size)
         self._m, self._L = (None if v is None else as_scalar(n, v) for n, v in (("m", m), ("L", L)))
@@ -93,12 +88,10 @@ class Smooth(SmoothTerm):
         if self._hessian is None:
             return difference_operator(self.gradient, x)
         H = self._hessian(np.array(x, dtype=float))
-        if not isinstance(H, LinearOperator):
-            H = (
-                scipy.sparse.csr_array(H)
-                if scipy.sparse.issparse(H)
-                else np.atleast_2d(np.array(H, float))
-            )
+        if scipy.sparse.issparse(H):
+            H = scipy.sparse.csr_array(H)
+        elif not isinstance(H, LinearOperator):
+            H = np.atleast_2d(np.array(H, float))
         if H.shape != (self.size, self.size):
             raise InputError(f"hessian must return shape ({self.size}, {self.size}); got {H.shape}")
         return H
@@ -121,10 +114,10 @@ class Smooth(SmoothTerm):
 
     def _check(self) -> None:
         rng, step = np.random.default_rng(0), _CHECK_STEPS[0]
-        reach = np.where(self.inside != 0, np.abs(self.inside), 1.0)
+        scale = np.where(self.inside != 0, np.abs(self.inside), 1.0)
         for _ in range(_TRIALS):
-            x = self.inside + _TRIAL_OFFSET * reach * rng.uniform(-1, 1, self.size)
-            d = reach * rng.uniform(-1, 1, self.size)
+            x = self.inside + _TRIAL_OFFSET * scale * rng.uniform(-1, 1, self.size)
+            d = scale * rng.uniform(-1, 1, self.size)
             if not np.isfinite([self.value(x + t * d) for t in (-step, step)]).all():
                 continue
             if not matches_differences(self.value, self.gradient(x) @ d, x, d):
@@ -137,15 +130,20 @@ class Smooth(SmoothTerm):
                 _GRADIENT_ROUNDING * np.linalg.norm(ahead) / length
                 + _BOUND_ROUNDING * np.linalg.norm(change) / length
             )
-            if (
-                self._L is not None
-                and (seen := np.linalg.norm(change) / length) > self._L + allowance
-            ):
+            seen = np.linalg.norm(change) / length
+            if self._L is not None and seen > self._L + allowance:
                 raise InputError(
                     f"L = {self._L:g} is too small: the gradient has a slope of {seen:g}"
                 )
             if self._m is not None and (seen := change @ d / length**2) < self._m - allowance:
                 raise InputError(f"m = {self._m:g} is too large: f has a curvature of {seen:g}")
+
+
+def require_functions(**functions: Any) -> None:
+    """Refuse an argument that cannot be called."""
+    for name, function in functions.items():
+        if not callable(function):
+            raise InputError(f"{name} must be a function of x; got {type(function).__name__}")
 
 
 def _mismatch(derivative: str, function: str) -> str:
@@ -180,7 +178,7 @@ def difference_operator(function: Callable[[Array], Array], x: Array) -> LinearO
                 return np.asarray(change / (2 * step))
             # x is near the edge of the domain, and a step must be small beside its distance from it.
             for _ in range(_STEP_CUTS):
-                step /= 10
+                step /= _CUT
                 wide = _EDGE_STEPS * step * d
                 if np.isfinite(function(x + wide) - function(x - wide)).all():
                     break

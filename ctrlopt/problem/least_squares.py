@@ -14,7 +14,10 @@ from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.smooth import SmoothTerm
 
 _CHUNK = 32_768  # entries, which stay in the processor's cache
-_MOST_FILL = 10_000_000  # entries of a sparse F'F
+_LEAST_WIDTH = 16  # columns in a chunk; with fewer, Python's loop costs more than the cache saves
+_SPARSE_SHARE = 0.25  # of x; with fewer nonzeros, gathering their columns beats the full product
+# A sparse F'F is formed unless it may exceed both this many entries and this multiple of F's.
+_MOST_FILL, _MOST_FILL_RATIO = 10_000_000, 100  # its products are then far dearer than two with F
 
 
 class LeastSquares(SmoothTerm):
@@ -40,7 +43,7 @@ class LeastSquares(SmoothTerm):
             self.F, self._correlation = F, F.T @ self.b
             return
         # Copy F, check it and multiply it by b, all while each piece is in the cache.
-        columns, width = np.empty(F.shape[::-1]), max(_CHUNK // len(F), 16)
+        columns, width = np.empty(F.shape[::-1]), max(_CHUNK // len(F), _LEAST_WIDTH)
         self.F, self._correlation, self.column_squares = columns.T, *np.empty((2, self.size))
         with np.errstate(all="ignore"):
             for start in range(0, self.size, width):
@@ -49,7 +52,7 @@ class LeastSquares(SmoothTerm):
                 self._correlation[at] = columns[at] @ self.b
                 self.column_squares[at] = np.vecdot(columns[at], columns[at])
         if not np.isfinite(self.column_squares).all():
-            matrices.as_matrix("F", F)
+            matrices.as_matrix("F", F)  # raises the error that names the entry
 
     def residual(self, x: Array) -> Array:
         """Return Fx − b, which the caller must not change."""
@@ -59,9 +62,8 @@ class LeastSquares(SmoothTerm):
         if not np.array_equal(x, known):
             x = np.array(x, dtype=float)
             used = np.flatnonzero(x)
-            residual = (
-                x[used] @ self.F.T[used] if 4 * len(used) < self.size else self.F @ x
-            ) - self.b
+            sparse = len(used) < _SPARSE_SHARE * self.size
+            residual = (x[used] @ self.F.T[used] if sparse else self.F @ x) - self.b
             self._last = x, residual
         return residual
 
@@ -81,9 +83,9 @@ class LeastSquares(SmoothTerm):
     @cached_property
     def _gram(self) -> Matrix:
         if scipy.sparse.issparse(F := self.F):
-            # One long row fills F'F, and then products with F and F' must do.
+            # A row with k entries adds up to k² to F'F.
             lengths = np.diff(F.indptr).astype(float)
-            if min(lengths @ lengths, self.size**2) > max(100 * F.nnz, _MOST_FILL):
+            if min(lengths @ lengths, self.size**2) > max(_MOST_FILL_RATIO * F.nnz, _MOST_FILL):
                 F = aslinearoperator(F)
         return matrices.gram(F)
 

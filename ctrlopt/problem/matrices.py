@@ -17,22 +17,25 @@ from ctrlopt.problem.status import NotConverged
 Matrix = Any  # an array, a scipy.sparse array or a LinearOperator: all have `@`, `.T` and `.shape`
 
 _MOST_DENSE = 2500  # spectra of larger sparse matrices and operators are found by Lanczos iteration
-_CG_AIM, _CG_PASSES = (
-    1e-14,
-    20,
-)  # rounding error, within so many times the n steps of exact arithmetic
+_CG_AIM = 1e-14  # the relative residual that conjugate gradients aim at: rounding error
+CG_PASSES = 20  # times the n steps of exact arithmetic, since rounding spoils conjugacy
 _CG_RESIDUAL = 1e-6  # the most that is accepted; a Hessian by differences allows little better
+_ADJOINT = 1e-6  # of ‖y‖‖Mx‖, between y'(Mx) and (M'y)'x; an operator may work in single precision
+_SPECTRUM_ROUNDING = 4 * EPS  # times the size and the norm: LAPACK's error in an eigenvalue
+# A loose tolerance is enough, since the bound is widened by the residual that is left.
+_LANCZOS = {"ncv": 40, "tol": 1e-5, "maxiter": 500}
+_RITZ_ROUNDING = 1e-12  # of the eigenvalue: the rounding error of that residual
 
 
 class Orthogonal(LinearOperator):  # type: ignore[misc]
     """A fast transform with T'T = I, which solves the Newton systems that it appears in."""
 
     def newton_step(
-        self, H: Matrix, shift: Array, active: Any, give: Array, a: Array, target: Array
+        self, H: Matrix, shift: Array, active: Any, compliance: Array, a: Array, target: Array
     ) -> Any:
         """Solve (H + diag(shift)) dx + T'dy = a for dx and dy.
 
-        On the active rows T dx − give·dy = target, and on the others dy = target.
+        On the active rows T dx − compliance·dy = target, and on the others dy = target.
         """
         raise NotImplementedError
 
@@ -58,7 +61,9 @@ def _checked_operator(name: str, operator: LinearOperator) -> LinearOperator:
         forward, backward = as_array(f"{name} @ x", operator @ x), operator.rmatvec(y)
     except NotImplementedError:
         raise InputError(f"the operator {name} needs an rmatvec, to apply its transpose") from None
-    if not abs(y @ forward - backward @ x) <= 1e-6 * np.linalg.norm(y) * np.linalg.norm(forward):
+    if not abs(y @ forward - backward @ x) <= _ADJOINT * np.linalg.norm(y) * np.linalg.norm(
+        forward
+    ):
         raise InputError(f"the rmatvec of the operator {name} is not the transpose of its matvec")
     return operator
 
@@ -142,8 +147,9 @@ def definite_solver(M: Matrix) -> Callable[[Array], Array]:
 
 
 def _conjugate_gradients(M: LinearOperator, b: Array) -> Array:
+    """Judge by the true residual. SciPy's flag follows a recurrence, which drifts from it."""
     with np.errstate(all="ignore"):
-        x = scipy.sparse.linalg.cg(M, b, rtol=_CG_AIM, maxiter=_CG_PASSES * len(b))[0]
+        x = scipy.sparse.linalg.cg(M, b, rtol=_CG_AIM, maxiter=CG_PASSES * len(b))[0]
         residual, size = np.linalg.norm(M @ x - b), np.linalg.norm(b)
     if np.isfinite(size) and not residual <= _CG_RESIDUAL * size:
         raise NotConverged(
@@ -169,13 +175,13 @@ def eigenvalue_range(M: Matrix) -> tuple[float, float]:
     size = M.shape[0]
     if isinstance(M, np.ndarray) or size <= _MOST_DENSE:
         values = np.linalg.eigvalsh(dense(M))
-        low, high, error = values[0], values[-1], 4 * size * EPS * abs(values[-1])
+        low, high, error = values[0], values[-1], size * _SPECTRUM_ROUNDING * abs(values[-1])
         return max(float(low - error), 0.0), float(high + error)
     low, high = _lanczos_bound(M, "SA"), _lanczos_bound(M, "LA")
     if low == 0 and scipy.sparse.issparse(M):
         # Lanczos cannot separate a crowd of small eigenvalues, but it can their inverses.
         with contextlib.suppress(np.linalg.LinAlgError, CtrloptError), np.errstate(all="ignore"):
-            error = 4 * size * EPS * high
+            error = size * _SPECTRUM_ROUNDING * high
             solve = definite_solver(M + error * scipy.sparse.eye_array(size))
             low = max(1 / _lanczos_bound(operator(size, solve), "LA") - 2 * error, 0.0)
     return low, high
@@ -184,14 +190,12 @@ def eigenvalue_range(M: Matrix) -> tuple[float, float]:
 def _lanczos_bound(M: Matrix, which: str) -> float:
     start = np.random.default_rng(0).standard_normal(M.shape[0])
     try:
-        values, vectors = scipy.sparse.linalg.eigsh(
-            M, 1, which=which, v0=start, ncv=40, tol=1e-5, maxiter=500
-        )
+        values, vectors = scipy.sparse.linalg.eigsh(M, 1, which=which, v0=start, **_LANCZOS)
     except scipy.sparse.linalg.ArpackError:
         if which == "SA":
             return 0.0
         raise CtrloptError("the largest eigenvalue of a large matrix was not found") from None
-    error = np.linalg.norm(M @ vectors - values * vectors) + 1e-12 * abs(values[0])
+    error = np.linalg.norm(M @ vectors - values * vectors) + _RITZ_ROUNDING * abs(values[0])
     return float(max(values[0] - error, 0.0) if which == "SA" else values[0] + error)
 
 
@@ -200,7 +204,7 @@ def singular_range(M: Matrix) -> tuple[float, float]:
     rows, columns = M.shape
     if isinstance(M, np.ndarray) or rows * columns <= _MOST_DENSE**2:
         values = scipy.linalg.svdvals(dense(M))
-        error = 4 * max(rows, columns) * EPS * values[0]
+        error = max(rows, columns) * _SPECTRUM_ROUNDING * values[0]
         return max(float(values[-1] - error), 0.0), float(values[0] + error)
     low, high = eigenvalue_range(gram(M if columns <= rows else M.T))
     return float(np.sqrt(low)), float(np.sqrt(high))

@@ -25,15 +25,15 @@ _CONVERGED = 8 * EPS  # of the residual's terms: the rounding error of their sum
 _ACCEPTABLE = 1e-11  # of the same, once it stops falling: ∇f has rounding error of its own
 _LAST_DIGITS = 100 * EPS  # of x; a residual that so small a change explains is acceptable too
 _PATIENCE = 3  # steps that fail to halve an acceptable residual
-_LAST_RESORT = 1e-12  # of √|f|, for Newton's decrement, where ∇f is a sum that cancels to zero
-_STEPS, _STEPS_EACH = 200, 10  # and for each variable, since a step may settle only one kink
+# If the terms of ∇f cancel, no relative residual is small. Newton's decrement is then tested.
+_DECREMENT = 1e-12  # of √|f|: the decrease that is left is far below the rounding error of f
+_STEPS, _STEPS_EACH = 200, 10  # the limit is 200 + 10n, since a step may settle only one kink
 _RIDGE = 1e-12  # of each diagonal entry: just above the rounding error of a Cholesky factor
 _CONSISTENT = 1e-3  # of the right side; a larger residual means that there is no solution
 _CG_EXACT, _CG_INEXACT = 1e-14, 1e-6  # one step is to finish a quadratic; others need several
 _MOST_STORED = 300  # variables; above this, 2n gradients for a Hessian cost more than they save
 _DIFFERENCE_SHARE = 1e-3  # of the last move: the step of a difference
 _DIFFERENCES = (1e-11, 1e-8)  # of x: the least step that leaves five digits, and the first
-_CG_PASSES = 20  # times the n iterations that exact arithmetic would need
 
 
 def minimiser(f: SmoothTerm, curvature: Matrix) -> Solve:
@@ -43,7 +43,7 @@ def minimiser(f: SmoothTerm, curvature: Matrix) -> Solve:
         M, slope = matrices.add(f.hessian(zero), curvature), f.gradient(zero)
         if not isinstance(M, LinearOperator):
             solve = _factor(M)
-            # c lies in the range of the curvature, so the slope alone decides whether there is one.
+            # Mx = c − slope has a solution iff Mx = slope has, since c is in the range of M.
             weights = _weights(M)
             if _size(M @ solve(slope) - slope, weights) > _CONSISTENT * _size(slope, weights):
                 return _no_minimiser
@@ -64,7 +64,7 @@ def _newton(f: SmoothTerm, curvature: Matrix, c: Array) -> Array:
         return np.full(f.size, np.nan)
     # Always from the same start, so that the map is a pure function.
     x = best = np.array(getattr(f, "inside", np.zeros(f.size)))
-    least, idle, moved = np.inf, 0, np.inf
+    least, stalls, moved = np.inf, 0, np.inf
     last_digits = _LAST_DIGITS * np.random.default_rng(0).uniform(-1, 1, (2, f.size))
     for _ in range(_STEPS + _STEPS_EACH * f.size):
         gradient, quadratic = f.gradient(x), curvature @ x
@@ -76,9 +76,9 @@ def _newton(f: SmoothTerm, curvature: Matrix, c: Array) -> Array:
             return x
         resolution = _size(_resolution(f, curvature, x, gradient, last_digits), weights)
         if error <= _ACCEPTABLE * terms + resolution:
-            idle = 0 if error < least / 2 else idle + 1
+            stalls = 0 if error < least / 2 else stalls + 1
             best, least = (x, error) if error < least else (best, least)
-            if idle == _PATIENCE:
+            if stalls == _PATIENCE:
                 break
         step = _direction(M, residual, _CG_EXACT if f.constant_hessian else _CG_INEXACT)
         following = x + _length(f, curvature, x, gradient, residual, step) * step
@@ -87,7 +87,7 @@ def _newton(f: SmoothTerm, curvature: Matrix, c: Array) -> Array:
         x, moved = following, float(np.abs(following - x).max())
     if least < np.inf:
         return best
-    if abs(residual @ step) <= _LAST_RESORT**2 * abs(f.value(x)):
+    if abs(residual @ step) <= _DECREMENT**2 * abs(f.value(x)):
         return x
     raise NotConverged(
         f"the minimisation of f within a step stopped with a relative residual of "
@@ -122,21 +122,24 @@ def _hessian(f: SmoothTerm, x: Array, moved: float) -> Matrix:
 def _length(
     f: SmoothTerm, curvature: Matrix, x: Array, gradient: Array, residual: Array, step: Array
 ) -> float:
-    first, bend = float(residual @ step), float(step @ (curvature @ step))
+    first, second = float(residual @ step), float(step @ (curvature @ step))
 
     def slope(length: float) -> float:
         if not np.isfinite(f.value(trial := x + length * step)):
             return np.inf
-        return first + length * bend + float((f.gradient(trial) - gradient) @ step)
+        return first + length * second + float((f.gradient(trial) - gradient) @ step)
 
     return exact_length(slope, first)
 
 
 def _direction(M: Matrix, residual: Array, rtol: float) -> Array:
-    """Return Newton's step or, if that does not descend, the steepest descent."""
+    """Return Newton's step or, if that does not descend, the steepest descent.
+
+    Conjugate gradients may stop short of `rtol`: `_newton` tests the residual at the next point.
+    """
     if isinstance(M, LinearOperator):
         with np.errstate(all="ignore"):
-            step = cg(M, -residual, rtol=rtol, maxiter=_CG_PASSES * len(residual))[0]
+            step = cg(M, -residual, rtol=rtol, maxiter=matrices.CG_PASSES * len(residual))[0]
     else:
         step = _factor(M)(-residual)
     return np.asarray(step) if -np.inf < residual @ step < 0 else -residual

@@ -42,13 +42,9 @@ class Problem:
         T: Any = None,
         h: Affine | Nonlinear | None = None,
     ) -> None:
+        smooth = "a smooth term, such as Quadratic(Q, q) or Smooth(value, gradient, size=n)"
         for name, part, kind, example in (
-            (
-                "f",
-                f,
-                SmoothTerm,
-                "a smooth term, such as Quadratic(Q, q) or Smooth(value, gradient, size=n)",
-            ),
+            ("f", f, SmoothTerm, smooth),
             ("g", g, Regularizer | None, "a regularizer, such as L1(weight) or Box(lower, upper)"),
             ("h", h, Affine | Nonlinear | None, "Affine(A, b) or Nonlinear(value, jacobian)"),
         ):
@@ -96,11 +92,8 @@ class Problem:
         return self.T.__matmul__, self.T.T.__matmul__
 
     def __repr__(self) -> str:
-        g = (
-            ""
-            if self.g is None
-            else f" + {type(self.g).__name__}({'x' if self.T is None else 'Tx'})"
-        )
+        z = "x" if self.T is None else "Tx"
+        g = "" if self.g is None else f" + {type(self.g).__name__}({z})"
         h = "" if self.h is None else f", {self.equations} equations"
         return f"<Problem: {type(self.f).__name__}(x){g}, {self.size} variables{h}>"
 

@@ -14,7 +14,7 @@ from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.problem.custom import difference_operator
 from ctrlopt.problem.matrices import Matrix
 
-# A point counts as inside a set up to this fraction of its own size.
+# A point within this fraction of its own size of a set counts as inside, as a rounded projection is.
 ROUNDING = 1e-9
 
 

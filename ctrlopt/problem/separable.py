@@ -77,11 +77,11 @@ class L1(Separable):
         return float((self.weight * np.abs(z - self.center)).sum())
 
     def prox(self, v: Array, step: float) -> Array:
-        reach = step * self.weight
+        threshold = step * self.weight
         if not self._shifted:
-            return v - _clip(v, -reach, reach)
+            return v - _clip(v, -threshold, threshold)
         offset = v - self.center
-        return self.center + (offset - _clip(offset, -reach, reach))
+        return self.center + (offset - _clip(offset, -threshold, threshold))
 
     def slopes(self, v: Array, step: float) -> Array:
         return np.where(
@@ -137,8 +137,8 @@ class SparsityPattern(Box):
     """
 
     def __init__(self, pattern: ArrayLike) -> None:
-        reach = np.where(as_array("pattern", pattern).ravel() != 0, np.inf, 0.0)
-        super().__init__(0.0 - reach, reach)
+        bound = np.where(as_array("pattern", pattern).ravel() != 0, np.inf, 0.0)
+        super().__init__(0.0 - bound, bound)
 
 
 class L1Box(L1):
@@ -187,8 +187,8 @@ class SoftBox(Separable):
         return float((self.weight * np.abs(z - _clip(z, self.lower, self.upper))).sum())
 
     def prox(self, v: Array, step: float) -> Array:
-        reach = step * self.weight
-        return _clip(_clip(v, self.lower, self.upper), v - reach, v + reach)
+        threshold = step * self.weight
+        return _clip(_clip(v, self.lower, self.upper), v - threshold, v + threshold)
 
     def slopes(self, v: Array, step: float) -> Array:
         far = np.abs(v - _clip(v, self.lower, self.upper)) > step * self.weight

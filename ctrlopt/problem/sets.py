@@ -23,7 +23,7 @@ _ADMM_SWEEPS = 20_000  # beyond this, the sets are taken not to meet
 _MOST_STORED = 500  # entries of z; a larger Jacobian is dense, and stays an operator
 _SETTLED = 1e-14  # of z: the change in a sweep that is only rounding error
 _ROUNDING = 1e-15  # of v, or of ADMM's multipliers: what subtracting them leaves in z
-_MOST_CANCELLED = 100  # times z: the largest v whose rounding error Dykstra's result may carry
+_MOST_CANCELLED = 100  # times ‖z‖: a cap on ‖v‖ in that allowance, so that z keeps 13 digits
 _LOG_TOLERANCE = 1e-15  # of the logarithm of the factor t, and so relative to t
 # ADMM balances its two residuals by changing its penalty, ever more rarely so that it cannot cycle.
 # The ratio of residuals that causes a change, and the change.

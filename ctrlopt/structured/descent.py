@@ -16,10 +16,10 @@ from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.line_search import backtrack
 from ctrlopt.problem.status import Status
 from ctrlopt.structured.h2 import ClosedLoop
-from ctrlopt.structured.model import Model
+from ctrlopt.structured.model import KroneckerModel
 from ctrlopt.structured.penalty import Groups
 
-TOLERANCE = 1e-9  # of `_Point.errors`, whose square is a share of the objective
+TOLERANCE = 1e-9  # of `_PenalisedGain.errors`, whose square is a share of the objective
 ROUGH_TOLERANCE = 1e-4  # for a descent that only prepares the next one
 _ACCEPTABLE = 1e-7  # if rounding error ends the descent first
 _MOST_ITERATIONS = 200  # a descent that needs more is heading for the boundary or an infinite gain
@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
     status: Status
 
 
-class _Point:
+class _PenalisedGain:
     """A stabilizing gain under one penalty."""
 
     def __init__(self, loop: ClosedLoop, groups: Groups, weights: Array) -> None:
@@ -70,13 +70,13 @@ class _Point:
         norms = self.groups.norms(K)
         return float(self.weights[norms > 0] @ norms[norms > 0])
 
-    def at(self, K: Array) -> "_Point | None":
+    def at(self, K: Array) -> "_PenalisedGain | None":
         loop = self.loop.problem.close(K)
-        return None if loop is None else _Point(loop, self.groups, self.weights)
+        return None if loop is None else _PenalisedGain(loop, self.groups, self.weights)
 
     @cached_property
-    def model(self) -> Model:
-        return Model(self.loop)
+    def model(self) -> KroneckerModel:
+        return KroneckerModel(self.loop)
 
     @cached_property
     def slope(self) -> Array:
@@ -102,7 +102,7 @@ class _Point:
             self.loop.hessian_product(D) + self.penalty_curvature * (D - along * self.unit)
         )
 
-    def improves(self, trial: "_Point", predicted: float) -> bool:
+    def improves(self, trial: "_PenalisedGain", predicted: float) -> bool:
         """Judge a step by the objective or, where rounding hides its change, by the error."""
         change, noise = trial.objective - self.objective, _ROUNDING * self.objective
         if predicted < -_MEASURABLE * noise:
@@ -112,10 +112,10 @@ class _Point:
         )
 
 
-def _proximal_step(point: _Point, scale: float) -> tuple[_Point, float]:
+def _proximal_step(point: _PenalisedGain, scale: float) -> tuple[_PenalisedGain, float]:
     """Return the next point, and the factor on the model's Hessian to try next time."""
 
-    def attempt(length: float) -> _Point | None:
+    def attempt(length: float) -> _PenalisedGain | None:
         """Return the trial if it is accepted, or the point itself if no shorter one can be."""
         Z = point.model.proximal_point(point.groups, point.weights, scale / length)
         if not (D := Z - point.K).any():
@@ -169,7 +169,7 @@ def _conjugate_gradients(
     return D
 
 
-def _newton_step(point: _Point, radius: float) -> tuple[_Point, float]:
+def _newton_step(point: _PenalisedGain, radius: float) -> tuple[_PenalisedGain, float]:
     """Return the next point, and the radius to use next time, relative to the root of the cost."""
     groups, K, free = point.groups, point.K, point.free
     error = point.errors[0]
@@ -199,7 +199,7 @@ def _newton_step(point: _Point, radius: float) -> tuple[_Point, float]:
         if (free & ~dropped).any():
             D = D + direction(free & ~dropped, -point.slope - point.hessian_product(D))
 
-    def attempt(length: float, D: Array) -> _Point | None:
+    def attempt(length: float, D: Array) -> _PenalisedGain | None:
         """Return the trial if it is accepted, or the point itself if no shorter one can be."""
         Z = np.where(crossed(length * D), 0.0, K + length * D)
         predicted = float(np.vdot(point.slope, Z - K))
@@ -231,7 +231,7 @@ def descend(
     max_iter: int = _MOST_ITERATIONS,
 ) -> Outcome:
     """Descend from a closed loop to a stationary point of cost + Σ weight·‖block‖."""
-    point, scale, radius = _Point(loop, groups, weights), 1.0, _FIRST_RADIUS
+    point, scale, radius = _PenalisedGain(loop, groups, weights), 1.0, _FIRST_RADIUS
     sparse = bool(((weights > 0) & (weights < np.inf)).any())
     status, settled = Status.MAX_ITERATIONS, not sparse
     for _ in range(max_iter):

@@ -29,9 +29,8 @@ class Fourier(Orthogonal):
     def __init__(self, n: int, width: int, even: bool) -> None:
         self.n, self.width, self.even = n, width, even
         k = np.arange(n // 2 + 1)
-        self.counts = np.where(
-            (k == 0) | (2 * k == n), 1.0, 2.0
-        )  # how often each occurs on the ring
+        # How often each wavenumber occurs on the ring.
+        self.counts = np.where((k == 0) | (2 * k == n), 1.0, 2.0)
         self.x_scale = np.sqrt(self.counts / n)
         self.z_scale = np.sqrt(self.counts) if even else np.ones(n)
         # Wavenumbers 0 and n/2 have no imaginary part.
@@ -88,7 +87,7 @@ class Fourier(Orthogonal):
     def submatrix(self, blocks: Array, entries: IntArray) -> Array:
         """Return some rows, and the same columns, of T·blockdiag(blocks)·T'.
 
-        It is a Toeplitz plus a Hankel matrix, so two FFTs give all its entries.
+        It is a Toeplitz plus a Hankel matrix, so two FFTs compliance all its entries.
         """
         n, p = self.n, self.width
         if self.even:
@@ -111,18 +110,18 @@ class Fourier(Orthogonal):
         return scipy.sparse.csr_array((blocks[self.pairs], self._columns, self._starts), self.shape)
 
     def newton_step(
-        self, H: Matrix, shift: Array, active: Any, give: Array, a: Array, target: Array
+        self, H: Matrix, shift: Array, active: Any, compliance: Array, a: Array, target: Array
     ) -> tuple[Array, Array]:
-        """H is as from `block_diagonal`. `give`, the rows' compliance, is the same at every node."""
+        """H is as from `block_diagonal`. The `compliance` is the same at every node."""
         identity = np.eye(self.exists.shape[1])
         M = np.array(np.broadcast_to(identity, self.pairs.shape))
         M[self.pairs] = H.data if H.nnz == len(self._rows) else H[self._rows, self._columns]
         M += self.blocks(shift)[:, :, None] * identity
-        # In terms of v = dx − give·T'dy, the active rows are exact equations.
-        slack = np.resize(give[: self.width], len(identity))
+        # In terms of v = dx − compliance·T'dy, the active rows are exact equations.
+        slack = np.resize(compliance[: self.width], len(identity))
         damping = _inverse(identity + M * slack)
         v, dy = self.reduced_step(damping @ M, active, self.times(damping, a), target)
-        return v + self.backward(give * dy), dy
+        return v + self.backward(compliance * dy), dy
 
     def times(self, blocks: Array, x: Array) -> Array:
         """Return the product of a block diagonal matrix with x."""

@@ -79,8 +79,8 @@ class ClosedLoop:
 
     @cached_property
     def _E(self) -> Array:
-        pull = self.problem.B.T @ self.P
-        return self.problem.R @ self.K - (pull @ self.F if self.problem.discrete else pull)
+        BtP = self.problem.B.T @ self.P
+        return self.problem.R @ self.K - (BtP @ self.F if self.problem.discrete else BtP)
 
     @cached_property
     def _FL(self) -> Array:

@@ -17,7 +17,7 @@ from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.structured.h2 import ClosedLoop
 from ctrlopt.structured.penalty import Groups
 
-_RIDGE = 1e-10  # L is singular if the disturbance does not threshold every state
+_RIDGE = 1e-10  # L is singular if the disturbance does not reach every state
 _MOST_JOINT = 250  # entries whose model is factored whole; more are taken row by row
 _RIDGE_FLOOR = 1e-14  # of the largest variance, for a state whose own is zero
 # Of the largest sweep's change; only the pattern must be right.
@@ -75,7 +75,7 @@ def _compiled() -> Any:
     return compile_cached(sweeps, f"({4 * matrix}{2 * indices}f8[::1])")
 
 
-class Model:
+class KroneckerModel:
     """The model at one closed loop.
 
     Attributes

@@ -25,7 +25,7 @@ from ctrlopt.structured.designs import (
 )
 from ctrlopt.structured.fourier import Fourier
 from ctrlopt.structured.ring_cost import RingCost, Symbols, centralized_symbol
-from ctrlopt.structured.ring_newton import Solution, minimise
+from ctrlopt.structured.ring_newton import RingOutcome, minimise
 
 Reader = Callable[[str, Any, int, int | None], Symbol]
 
@@ -228,7 +228,7 @@ class SpatiallyInvariant:
                 yield self._structured(self._distances() <= reach)
 
     def _design(
-        self, f: RingCost, gamma: float | None, raw: Solution, polished: Solution
+        self, f: RingCost, gamma: float | None, raw: RingOutcome, polished: RingOutcome
     ) -> FeedbackDesign:
         return FeedbackDesign(
             gamma=gamma,

@@ -42,7 +42,7 @@ _LEAST_TOP = 1e-30  # of the largest curvature, for an entry that has none
 _FLATTEST = 1e-15  # a smaller share of an entry's largest curvature is rounding error
 
 
-class Solution(NamedTuple):
+class RingOutcome(NamedTuple):
     """A sparse z, with the cost f of its gain: inf if no stabilizing one was found."""
 
     z: Array
@@ -135,10 +135,11 @@ class _Descent:
         return False
 
 
-def minimise(f: RingCost, weights: Array, start: Array) -> Solution:
+def minimise(f: RingCost, weights: Array, start: Array) -> RingOutcome:
     """Return a stationary point or, failing that, one with the barrier, as inaccurate.
 
-    The start is a stabilizing z, which need not be zero where the weights are inf.
+    The scheme is that of `barrier.minimise`. The start is a stabilizing z,
+    which need not be zero where the weights are inf.
     """
     direct = _descend(f, weights, start)
     if direct.status == Status.SOLVED:
@@ -150,10 +151,10 @@ def minimise(f: RingCost, weights: Array, start: Array) -> Solution:
     steps = direct.iterations + guarded.iterations + again.iterations
     if again.status == Status.SOLVED:
         return again._replace(iterations=steps)
-    return Solution(guarded.z, f.value(f.T.backward(guarded.z)), Status.INACCURATE, steps)
+    return RingOutcome(guarded.z, f.value(f.T.backward(guarded.z)), Status.INACCURATE, steps)
 
 
-def _descend(f: RingCost, weights: Array, start: Array) -> Solution:
+def _descend(f: RingCost, weights: Array, start: Array) -> RingOutcome:
     descent = _Descent(f, weights, start)
     top, flattest = descent.scales()
     level, error, idle = (
@@ -191,4 +192,4 @@ def _descend(f: RingCost, weights: Array, start: Array) -> Solution:
     error = descent.error()
     status = Status.SOLVED if error <= _ACCEPTABLE and f.clear(descent.x) else Status.INACCURATE
     cost = f.value(descent.x) if descent.objective < np.inf else np.inf
-    return Solution(descent.z, cost, status, descent.steps)
+    return RingOutcome(descent.z, cost, status, descent.steps)

@@ -14,7 +14,7 @@ from ctrlopt.problem.arrays import Array
 from ctrlopt.structured.barrier import MARGIN, with_barrier
 from ctrlopt.structured.descent import ROUGH_TOLERANCE, descend
 from ctrlopt.structured.h2 import ClosedLoop, H2Problem
-from ctrlopt.structured.model import Model
+from ctrlopt.structured.model import KroneckerModel
 from ctrlopt.structured.penalty import make_groups
 from ctrlopt.structured.schur import Schur
 
@@ -43,8 +43,8 @@ def riccati_gain(A: Any, B: Any, Q: Any, R: Any, discrete: bool) -> Any:
         warnings.catch_warnings(action="ignore"),
         contextlib.suppress(np.linalg.LinAlgError, ValueError),
     ):
-        pull = size * B.conj().T @ solve(A, B * np.sqrt(size), Q / size, R)
-        K = np.linalg.solve(R + pull @ B, pull @ A) if discrete else np.linalg.solve(R, pull)
+        BtP = size * B.conj().T @ solve(A, B * np.sqrt(size), Q / size, R)
+        K = np.linalg.solve(R + BtP @ B, BtP @ A) if discrete else np.linalg.solve(R, BtP)
         return inputs[:, None] * K
     return np.full(B.T.shape, np.nan)
 
@@ -114,7 +114,7 @@ def _by_penalty(central: ClosedLoop, pattern: Any) -> ClosedLoop | None:
     """Raise a penalty on the entries outside the pattern until they vanish."""
     loop = ClosedLoop(with_barrier(central), central.K, central.F, central.schur)
     groups = make_groups(None, pattern.shape)
-    weights = (~pattern * np.sqrt(Model(central).diagonal * central.cost)).ravel()
+    weights = (~pattern * np.sqrt(KroneckerModel(central).diagonal * central.cost)).ravel()
     for gamma in _PENALTIES:
         loop = descend(loop, groups, gamma * weights, ROUGH_TOLERANCE, _PENALTY_STEPS).loop
         if not loop.K[~pattern].any():

@@ -30,7 +30,7 @@ class Weighted(Named):
         return [cls(1 / L, 1), cls(1 / (m + L), 2)]
 
     @classmethod
-    def ranges(cls, spectrum, usual):
+    def ranges(cls, extremes, usual):
         return {"weight": Axis(0.01, 100)}
 
 

@@ -11,7 +11,7 @@ from ctrlopt.algorithms.algorithm import Algorithm
 from ctrlopt.algorithms.cmo.controllers import Controller, Sensed, as_controller
 from ctrlopt.algorithms.cmo.export import as_interconnection
 from ctrlopt.algorithms.cmo.plant import MultiplierPlant
-from ctrlopt.algorithms.cmo.readings import Reading, Signal, Symbols, Tangents, Values
+from ctrlopt.algorithms.cmo.readings import Coefficients, Reading, Signal, Tangents, Values
 from ctrlopt.algorithms.export import labels
 from ctrlopt.algorithms.integration import Dynamics, Flow
 from ctrlopt.algorithms.structure import Structure
@@ -19,11 +19,13 @@ from ctrlopt.errors import InputError, SolverWarning
 from ctrlopt.problem.arrays import Array, as_array, as_vector
 from ctrlopt.problem.problem import Problem
 
-_MOST_STATES = 6000  # the Jacobian is dense
-_BUDGET = 100_000  # steps of the integrator in one simulation
+_MOST_STATES = 6000  # the Jacobian is dense, and then takes about 300 MB
+_BUDGET = 100_000  # steps of the integrator in one simulation, which chattering would make endless
+_RTOL = 1e-10  # of the integrator: two digits beyond the default tolerance of `solve`
+_NONCONVEX_RTOL = 1e-6  # a nonconvex prox jumps, and a finer tolerance spends the budget on jumps
 
 
-class Signals(NamedTuple):
+class LoopSignals(NamedTuple):
     """The loop's signals at one state."""
 
     changes: list[Signal]
@@ -94,31 +96,37 @@ class ProxCMO(Flow, Algorithm):
             sizes |= {name if plain else f"{name}_state{i + 1}": k for i, k in enumerate(own)}
         return sizes
 
-    def equations(self, reading: Reading, states: dict[str, Signal], cut: Signal = None) -> Signals:
+    def equations(
+        self, reading: Reading, states: dict[str, Signal], cut: Signal = None
+    ) -> LoopSignals:
         """Evaluate the loop. With `cut`, the plant gets that in place of the controller's λ."""
         own, others = ([v for k, v in states.items() if k[0] == first] for first in "am")
         x, outer = states["x"], Sensed(error=reading.constraint())
         multiplier = self.multiplier.output(others, outer) if self.multiplier else 0.0 * outer.error
-        pull = reading.backward(multiplier if cut is None else cut)
-        inner = Sensed(gradient=reading.gradient(), pull=pull, mu=self.plant.mu or 1.0)
+        constraint_force = reading.backward(multiplier if cut is None else cut)
+        inner = Sensed(
+            gradient=reading.gradient(), constraint_force=constraint_force, mu=self.plant.mu or 1.0
+        )
         alpha = self.alpha.output(own, inner) if self.alpha else None
-        change, inner.error = self.plant.respond(reading, x, inner.gradient + pull, alpha)
+        change, inner.error = self.plant.respond(
+            reading, x, inner.gradient + constraint_force, alpha
+        )
         changes = [change, *(self.alpha.change(own, inner) if self.alpha else [])]
         if self.multiplier:
             outer.rate = reading.forward(change) if "multiplier" in states else None
             changes += self.multiplier.change(others, outer)
-        return Signals(changes, alpha, multiplier, outer.error)
+        return LoopSignals(changes, alpha, multiplier, outer.error)
 
     def _define(self) -> Structure:
-        # The sizes only matter to a MIMO controller, which refuses this reading.
+        # Only the states' names are needed, so pass the sizes that each controller accepts.
         wide = [len(getattr(part, "D", "1")) for part in self._parts[1:]]
         names = tuple(self.sizes(*wide))
-        symbols = Symbols(len(names), 1 + (self.alpha is not None))
-        changes = self.equations(symbols, dict(zip(names, symbols.states, strict=True))).changes
-        inputs = [row for _, row in symbols.blocks]
-        rows = np.array([row.powers for row in (*changes, *inputs, symbols.states[0])])
+        reading = Coefficients(len(names), 1 + (self.alpha is not None))
+        changes = self.equations(reading, dict(zip(names, reading.states, strict=True))).changes
+        inputs = [row for _, row in reading.blocks]
+        rows = np.array([row.powers for row in (*changes, *inputs, reading.states[0])])
         dual = tuple(name.startswith("multiplier") for name in names)
-        blocks = tuple(block for block, _ in symbols.blocks)
+        blocks = tuple(block for block, _ in reading.blocks)
         return Structure(rows[:, 0] + rows[:, 1], names, dual, blocks, False, rows[:, 2])
 
     def reader(self, problem: Problem) -> Any:
@@ -129,10 +137,12 @@ class ProxCMO(Flow, Algorithm):
         edges = pairwise(accumulate(sizes.values(), initial=0))
         parts = [(name, slice(*ends)) for name, ends in zip(sizes, edges, strict=True)]
 
-        def read(w: Array, noise: Array | None = None, cut: Array | None = None) -> Signals:
-            x, rough = w[:n], cut is None
+        def read(w: Array, noise: Array | None = None, cut: Array | None = None) -> LoopSignals:
+            x, approximate = w[:n], cut is None
             reading = (
-                Values(problem, x, noise) if w.ndim == 1 else Tangents(problem, x, noise, rough)
+                Values(problem, x, noise)
+                if w.ndim == 1
+                else Tangents(problem, x, noise, approximate)
             )
             return self.equations(reading, {name: w[part] for name, part in parts}, cut)
 
@@ -187,7 +197,7 @@ class ProxCMO(Flow, Algorithm):
             lambda t, w, noise: np.concatenate(read(w, noise).changes),
             start,
             labels(**self.sizes(problem.size, problem.equations)),
-            rtol=1e-10 if problem.g is None or problem.g.convex else 1e-6,
+            rtol=_RTOL if problem.g is None or problem.g.convex else _NONCONVEX_RTOL,
             jacobian=jacobian,
             budget=_BUDGET,
         )

@@ -22,7 +22,7 @@ class Sensed:
     error: Signal = None
     rate: Signal = None  # of y₂
     gradient: Signal = None
-    pull: Signal = None  # J'λ
+    constraint_force: Signal = None  # J'λ
     mu: float = 1.0
 
 
@@ -103,7 +103,7 @@ class StaticAlpha(Controller):
         return []
 
     def output(self, states: list[Signal], sensed: Sensed) -> Signal:
-        return -(sensed.gradient + sensed.pull) if self.exact else -sensed.gradient
+        return -(sensed.gradient + sensed.constraint_force) if self.exact else -sensed.gradient
 
     def change(self, states: list[Signal], sensed: Sensed) -> list[Signal]:
         return []
@@ -133,11 +133,13 @@ class DynamicAlpha(Controller):
     def change(self, states: list[Signal], sensed: Sensed) -> list[Signal]:
         envelope = states[0] + sensed.error / sensed.mu
         return [
-            self.k1 * (sensed.gradient + sensed.pull) + self._k2 * states[0] + self.k3 * envelope
+            self.k1 * (sensed.gradient + sensed.constraint_force)
+            + self._k2 * states[0]
+            + self.k3 * envelope
         ]
 
     def bias(self, constrained: bool) -> str | None:
-        # The equilibrium moves by the mismatch over k1 − k3, which may itself be small.
+        # The equilibrium's relative shift is |k2 − (k1 − k3)| / |k1 − k3|.
         rounding = 2 * EPS * (abs(self.k1) + abs(self.k3))
         if abs(self._k2 - self.k1 + self.k3) > rounding + _HARMLESS * abs(self.k1 - self.k3):
             return f"k2 = {self._k2:g} differs from k1 − k3 = {self.k1 - self.k3:g}"

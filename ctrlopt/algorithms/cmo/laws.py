@@ -6,7 +6,7 @@ from typing import Any
 from ctrlopt.algorithms.cmo.closed_loop import ProxCMO
 from ctrlopt.algorithms.cmo.controllers import PI, DynamicAlpha, StaticAlpha, check_gains
 from ctrlopt.algorithms.cmo.plant import MultiplierPlant
-from ctrlopt.algorithms.ranges import Axis, Spectrum
+from ctrlopt.algorithms.ranges import Axis, Extremes
 from ctrlopt.problem.arrays import as_scalar
 
 
@@ -17,8 +17,8 @@ class _Law(ProxCMO):
         check_gains(self)
 
     @classmethod
-    def ranges(cls, spectrum: Spectrum, usual: dict[str, Axis]) -> dict[str, Axis]:
-        m, L = spectrum.m, spectrum.L
+    def ranges(cls, extremes: Extremes, usual: dict[str, Axis]) -> dict[str, Axis]:
+        m, L = extremes.m, extremes.L
         step = Axis(1e-3 / L, 2 / L)  # beyond 2/L, a gradient step expands
         return {"mu": step, "step": step, "k1": Axis(-10 * L, L), "k3": Axis(0.01 * m, 100 * L)}
 

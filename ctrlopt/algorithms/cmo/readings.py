@@ -1,7 +1,7 @@
 """Three readings of a closed loop's equations, so that these are written only once.
 
 A signal is a vector in `Values`, a vector with its derivatives in `Tangents`, and exact coefficients
-in `Symbols`. So what is certified and linearised is what runs.
+in `Coefficients`. So what is certified and linearised is what runs.
 """
 
 from fractions import Fraction
@@ -18,7 +18,8 @@ from ctrlopt.problem.constraints import Nonlinear
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.separable import Box
 
-_FREE = Box()
+_FREE = Box()  # stands for g = 0
+_STEP = 1e-7  # of x: near √EPS, which balances truncation and rounding in a forward difference
 
 
 class Values:
@@ -53,16 +54,17 @@ class Values:
 class Tangents(Values):
     """The same for signals whose first column is the value, and whose others are derivatives."""
 
-    def __init__(self, problem: Problem, x: Array, noise: Array | None, rough: bool) -> None:
+    def __init__(self, problem: Problem, x: Array, noise: Array | None, approximate: bool) -> None:
         super().__init__(problem, x[:, 0], noise)
         self.dx = x[:, 1:]
-        # Between the jumps of a nonconvex prox, steps are too short for the curvature of h to matter.
-        self.curved = isinstance(problem.h, Nonlinear) and (self.g.convex or not rough)
+        # An `approximate` Jacobian only steers the integrator. With a nonconvex g it omits the
+        # curvature of h, which is dear and adds little over the short steps between the prox's jumps.
+        self.curved = isinstance(problem.h, Nonlinear) and (self.g.convex or not approximate)
 
     @cached_property
-    def _bends(self) -> Array:
+    def _second_derivative(self) -> Array:
         """The derivative of J by each entry of x, from differences."""
-        h, step = self.problem.h, 1e-7 * (np.abs(self.x).max() or 1.0)
+        h, step = self.problem.h, _STEP * (np.abs(self.x).max() or 1.0)
         assert h is not None
         moves = step * np.eye(len(self.x))
         return np.array([(h.jacobian(self.x + d) - self.J) / step for d in moves])
@@ -80,13 +82,13 @@ class Tangents(Values):
     def forward(self, v: Array) -> Array:
         out = super().forward(v)
         if self.curved:
-            out[:, 1:] += (self._bends @ v[:, 0]).T @ self.dx
+            out[:, 1:] += (self._second_derivative @ v[:, 0]).T @ self.dx
         return out
 
     def backward(self, v: Array) -> Array:
         out = super().backward(v)
         if self.curved:
-            out[:, 1:] += (v[:, 0] @ self._bends).T @ self.dx
+            out[:, 1:] += (v[:, 0] @ self._second_derivative).T @ self.dx
         return out
 
 
@@ -112,7 +114,7 @@ class Row:
         return Row(self.powers / Fraction(factor))
 
 
-class Symbols:
+class Coefficients:
     """Records the blocks that the equations use. An affine h is J about a fixed point."""
 
     def __init__(self, states: int, blocks: int) -> None:
@@ -141,5 +143,5 @@ class Symbols:
     backward = forward
 
 
-Reading = Values | Symbols
+Reading = Values | Coefficients
 Signal = Any  # an array or a Row
