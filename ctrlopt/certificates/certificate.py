@@ -94,11 +94,9 @@ class Certificate:
         """Return the iterations, or for a flow the time, after which `envelope` is at most `tol`."""
         rate, constant = self._claim()
         needed = max(math.log(constant) - math.log(as_scalar("tol", tol, positive=True)), 0.0)
-        return (
-            math.ceil(needed / -math.log(rate))
-            if self.algorithm.structure.discrete
-            else needed / rate
-        )
+        if self.algorithm.structure.discrete:
+            return math.ceil(needed / -math.log(rate))
+        return needed / rate
 
     def frequency_test(self, rate: float | None = None) -> FrequencyTest:
         """Cross-check the rate, or another `rate`, in the frequency domain with these multipliers."""
@@ -118,15 +116,8 @@ class Certificate:
 
         time, worst, others = sample_runs(self, runs, seed)
         envelope = self.envelope(time) if self.certified else None
-        return plot_envelope(
-            time,
-            envelope,
-            worst,
-            others,
-            self.algorithm.title,
-            self.algorithm.structure.discrete,
-            ax,
-        )
+        title, discrete = self.algorithm.title, self.algorithm.structure.discrete
+        return plot_envelope(time, envelope, worst, others, title, discrete, ax)
 
     def __repr__(self) -> str:
         outcome = self.outcome
@@ -148,9 +139,6 @@ class Certificate:
 
 def show_rate(rate: float) -> str:
     """Format a rate so that its distance from one shows."""
-    digits = (
-        7
-        if not 1 - _NEAR_ONE < rate < 1 + _NEAR_ONE or rate == 1
-        else 4 - math.floor(math.log10(abs(1 - rate)))
-    )
-    return f"{rate:.{digits}g}"
+    if rate == 1 or not 1 - _NEAR_ONE < rate < 1 + _NEAR_ONE:
+        return f"{rate:.7g}"
+    return f"{rate:.{4 - math.floor(math.log10(abs(1 - rate)))}g}"

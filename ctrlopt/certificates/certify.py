@@ -61,11 +61,8 @@ def certify(
         if isinstance(algorithm, ProxCMO) and (reason := algorithm.plant.misfit(problem)):
             raise InputError(f"{algorithm.title} does not fit this problem: {reason}")
         require_fit(algorithm, problem)
-    if (
-        rate is not None
-        and as_scalar("rate", rate, positive=True) >= 1
-        and algorithm.structure.discrete
-    ):
+    contracts = rate is None or as_scalar("rate", rate, positive=True) < 1
+    if not contracts and algorithm.structure.discrete:
         raise InputError(f"the rate of an iteration must be below 1; got {rate}")
     return certify_class(algorithm, problems, multipliers, rate=rate)
 

@@ -69,10 +69,8 @@ def _scattering(
     """Return the system from a − b to a + b along one singular direction; σ = 0 is the null space."""
     change, points, slopes, _ = slope_form(structure, sigma)
     keep = np.ones(len(structure.dual_signals), dtype=bool) if sigma else ~structure.dual_signals
-    states, blocks = (
-        np.flatnonzero(keep[: structure.states]),
-        np.flatnonzero(keep[structure.states :]),
-    )
+    states = np.flatnonzero(keep[: structure.states])
+    blocks = np.flatnonzero(keep[structure.states :])
     delta, kappa, count = 1 - rate**2 if structure.discrete else 2 * rate, pole or 1.0, len(blocks)
 
     def widen(row: Array) -> Array:

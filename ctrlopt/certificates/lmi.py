@@ -115,15 +115,10 @@ class LMI:
             if pair.filtered is not None:
                 units[pair.filtered] = np.abs(pair.a.astype(float)).mean(axis=0) @ units
         # A state that is zero at rest, like a velocity, is as large as one step makes it.
+        damping = 1.0 if structure.discrete else np.where(np.diag(E) > 0, np.diag(E), 1.0)
         for _ in range(len(at_rest)):
-            driven = (
-                E
-                @ units
-                / (1.0 if structure.discrete else np.where(np.diag(E) > 0, np.diag(E), 1.0))
-            )
-            units[: len(E)] = np.where(
-                units[: len(E)] > _ZERO_AT_REST * driven, units[: len(E)], driven
-            )
+            own, driven = units[: len(E)], E @ units / damping
+            units[: len(E)] = np.where(own > _ZERO_AT_REST * driven, own, driven)
         return np.where(units > 0, units, 1.0)
 
 

@@ -93,13 +93,10 @@ def _case(
         p = combine(states + j) - _scaled(Fraction(block.step), s)
         known[states + j] = p if block.gives_point else s
         # Scaling by σ multiplied a dual block's product by r, so the others are made to match.
-        a, b = (
-            (_scaled(L, p) - s, times_r(s - _scaled(m, p)))
-            if block.of == "f"
-            else (s, p)
-            if structure.takes_T
-            else (p, times_r(s))
-        )
+        if block.of == "f":
+            a, b = _scaled(L, p) - s, times_r(s - _scaled(m, p))
+        else:
+            a, b = (s, p) if structure.takes_T else (p, times_r(s))
         filtered = None if pole is None else len(kept) + blocks.index(j)
         pairs[j] = Pair(j, _on_range(a, r), _on_range(b, r), filtered)
         if pole is not None:

@@ -68,12 +68,8 @@ def sample_runs(certificate: Any, runs: int, seed: Any) -> tuple[Array, Array, l
         time = np.unique(np.linspace(0, np.clip(end, _LEAST_STEPS, _MOST_STEPS), _POINTS).round())
 
     def distances(problem: Problem) -> Array:
-        sizes = np.where(
-            structure.dual_states,
-            problem.equations if structure.constrained else problem.dual_size,
-            problem.size,
-        )
-        start = rng.standard_normal(sizes.sum())
+        dual_size = problem.equations if structure.constrained else problem.dual_size
+        start = rng.standard_normal(np.where(structure.dual_states, dual_size, problem.size).sum())
         with warnings.catch_warnings(action="ignore", category=SolverWarning):
             states = simulate(algorithm, problem, time, start).x
         return np.asarray(np.linalg.norm(states, axis=0) / np.linalg.norm(start))

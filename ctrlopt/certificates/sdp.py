@@ -73,14 +73,8 @@ def _embedding(
     data = np.concatenate([F, [F0, F0]])  # the last is overwritten with the residual
     h_size, c_size = max(_norm(h), 1.0), max(_norm(c), 1.0)
     # The slack is S = V·diag(scaled)·V' and the dual Z = W'·diag(scaled)·W, with W the inverse of V.
-    x, tau, kappa, scaled, V, W = (
-        np.zeros(len(c)),
-        1.0,
-        1.0,
-        np.ones(size),
-        np.eye(size),
-        np.eye(size),
-    )
+    x, tau, kappa = np.zeros(len(c)), 1.0, 1.0
+    scaled, V, W = np.ones(size), np.eye(size), np.eye(size)
     best, least = (x, W, tau), np.inf
     for _ in range(_ITERATIONS):
         Z = (W.T * scaled).dot(W)
@@ -88,10 +82,8 @@ def _embedding(
         cost, bound = float(c.dot(x)), -float(h.dot(Z.ravel()))
         dual_residual = c * tau - products
         residual = max(_norm(excess - tau * h) / h_size, _norm(dual_residual) / c_size) / tau
-        objective, gap = (
-            abs(cost) / tau,
-            max(float(scaled.dot(scaled)) / tau, abs(cost - bound)) / tau,
-        )
+        objective = abs(cost) / tau
+        gap = max(float(scaled.dot(scaled)) / tau, abs(cost - bound)) / tau
         allowed = relative * min(objective, 1.0) / (radius if cost > 0 else 1.0)
         if residual <= max(absolute, allowed) and gap <= max(absolute, relative * objective):
             return Solution(Status.SOLVED, x / tau, Z / tau)
@@ -113,12 +105,10 @@ def _embedding(
         U, scaled, Vt, fault = lapack.dgesdd(Z_root.T.dot(S_root))
         if fault or not scaled[-1] > 0:
             break
-        x, tau, kappa, root = (
-            x + length * dx,
-            tau + length * dtau,
-            kappa + length * dkappa,
-            scaled**-0.5,
-        )
+        x = x + length * dx
+        tau = tau + length * dtau
+        kappa = kappa + length * dkappa
+        root = scaled**-0.5
         V, W = V.dot(S_root.dot(Vt.T) * root), (Z_root.dot(U) * root).T.dot(W)
     return Solution(Status.INACCURATE, best[0] / best[2], best[1] / best[2])
 
@@ -184,14 +174,8 @@ class _ScaledSystem:
         u, dtau, dkappa, dZ = direction(1 - centring, target, aim - tau * kappa - dtau * dkappa)
         dS = target - dZ
         shrink = -min(self._spectrum(dS)[0], self._spectrum(dZ)[0], dtau / tau, dkappa / kappa)
-        return (
-            lapack.dtrtrs(self.R, u)[0] + dtau * self.centre,
-            dtau,
-            dkappa,
-            dS,
-            dZ,
-            1 / max(shrink / _TO_BOUNDARY, 1.0),
-        )
+        dx = lapack.dtrtrs(self.R, u)[0] + dtau * self.centre
+        return dx, dtau, dkappa, dS, dZ, 1 / max(shrink / _TO_BOUNDARY, 1.0)
 
     def _spectrum(self, step: Array) -> Array:
         """Return the eigenvalues of a step, relative to the point."""

@@ -89,9 +89,8 @@ class Search:
             )
             derivative *= 2 * (1 - decay if self.discrete else 1)
             estimate = decay - margin / derivative if derivative < 0 else np.nan
-            if (margin < -_UNDECIDED and limit_multiplier < -share * margin) or not np.isfinite(
-                margin
-            ):
+            infeasible = margin < -_UNDECIDED and limit_multiplier < -share * margin
+            if infeasible or not np.isfinite(margin):
                 break
             shift = 0.0 if margin > _FEASIBLE else 2 * abs(margin) + _LEAST_SHIFT
             try:
@@ -240,13 +239,8 @@ class Search:
         except np.linalg.LinAlgError:
             return []
         F0, F = _join(whitening, [F0[np.newaxis] for F0 in constants])[0], _join(whitening, linear)
-        best = solve_sdp(
-            np.eye(len(start))[-1] / start[-1],
-            F0,
-            F,
-            relative=_SDP_RELATIVE,
-            absolute=_SDP_ABSOLUTE,
-        ).x
+        cost = np.eye(len(start))[-1] / start[-1]
+        best = solve_sdp(cost, F0, F, relative=_SDP_RELATIVE, absolute=_SDP_ABSOLUTE).x
         # The optimum is on the boundary. A little of the start brings it strictly inside.
         outside = max(-np.linalg.eigvalsh(F0 + np.tensordot(best, F, 1))[0], 0.0)
         shares = [2 * outside + share * best[-1] / start[-1] for share in _INTERIOR_SHARES]
@@ -286,8 +280,5 @@ def _widest_margin(F: Array, multipliers: int, radius: float) -> tuple[Array, Ar
     _, y, Z = solve_sdp(
         -np.eye(count)[-1], F0, rest, relative=_SDP_RELATIVE, absolute=_SDP_ABSOLUTE, radius=radius
     )
-    return (
-        np.r_[(1 - weights[1:] @ y[:-1]) / weights[0], y[:-1]],
-        Z[:size, :size],
-        float(Z[size, size]),
-    )
+    x = np.r_[(1 - weights[1:] @ y[:-1]) / weights[0], y[:-1]]
+    return x, Z[:size, :size], float(Z[size, size])

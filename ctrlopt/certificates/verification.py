@@ -99,32 +99,21 @@ def verify(
     pole: float | None,
 ) -> bool:
     """Return whether these numbers prove the rate and the constant."""
-    numbers = [
-        np.asarray(part, dtype=float) for part in (rate, constant, multipliers, pole or 1, *P)
-    ]
-    if not all(np.isfinite(part).all() for part in numbers) or numbers[2].shape != (
-        len(structure.blocks),
-        2,
-    ):
+    numbers = (rate, constant, multipliers, pole or 1, *P)
+    if not all(np.isfinite(np.asarray(part, dtype=float)).all() for part in numbers):
         return False
-    if not (
-        0 < rate < (1 if structure.discrete else np.inf) and constant > 0 and numbers[2].min() >= 0
-    ):
+    multipliers = np.asarray(multipliers, dtype=float)
+    if multipliers.shape != (len(structure.blocks), 2) or multipliers.min() < 0:
+        return False
+    if not (0 < rate < (1 if structure.discrete else np.inf) and constant > 0):
         return False
     delta = 1 - Fraction(rate) ** 2 if structure.discrete else 2 * Fraction(rate)
     if pole is not None and not (pole == 1 if structure.discrete else Fraction(pole) >= delta):
         return False
     decay = 1 - delta / Fraction(pole or 1)
     cases = normal_form(structure, problems, pole)
+    weights, bound = exact(multipliers), Fraction(constant)
     return len(P) == len(cases) and all(
-        _holds(
-            case,
-            structure.discrete,
-            delta,
-            decay,
-            exact(matrices),
-            exact(multipliers),
-            Fraction(constant),
-        )
+        _holds(case, structure.discrete, delta, decay, exact(matrices), weights, bound)
         for case, matrices in zip(cases, P, strict=True)
     )

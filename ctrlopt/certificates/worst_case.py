@@ -118,11 +118,8 @@ def worst_instance(
     worst = min(found)._replace(fastest=max(instance.fastest for instance in found))
     # Rounding can hide a very slow decay, which must not be reported as divergence. It can also
     # show a decay where there is none, and a search for its proof would be long and in vain.
-    if (
-        not -_DOUBTFUL_GROWTH * worst.fastest * refine
-        <= worst.decay
-        <= _DOUBTFUL_DECAY * worst.fastest
-    ):
+    growth = _DOUBTFUL_GROWTH * worst.fastest * refine
+    if not -growth <= worst.decay <= _DOUBTFUL_DECAY * worst.fastest:
         return worst
     if not converges(structure, worst.f_curvature, worst.g_curvature, worst.sigma):
         return worst._replace(decay=min(worst.decay, 0.0))

@@ -14,9 +14,7 @@ from ctrlopt.cli.printing import add_json_flag, show
 from ctrlopt.errors import InputError
 from ctrlopt.output import require_destination
 
-_ACCURACY = (
-    "1e-6"  # the fraction of the initial error for which a rate is shown as a count of steps
-)
+_ACCURACY = "1e-6"  # of the initial error: a rate is also shown as the steps that reach this
 _DECIMALS = 9  # of a printed T, which hides its rounding errors
 
 
@@ -60,10 +58,8 @@ def add_commands(commands: Any) -> None:
 
 def _run(options: argparse.Namespace) -> int:
     given = {field.name: getattr(options, field.name) for field in dataclasses.fields(options.kind)}
-    given = {name: value for name, value in given.items() if value is not None} | {
-        "m": options.m,
-        "L": options.L,
-    }
+    given = {name: value for name, value in given.items() if value is not None}
+    given |= {"m": options.m, "L": options.L}
     if options.save:
         if options.save.suffix.lower() in (".mat", ".npz", ".csv"):
             raise InputError(f"cannot save {options.save}: a certificate is JSON; end it in .json")

@@ -122,10 +122,8 @@ def _as_flags(message: str) -> str:
 
 
 def _run(options: argparse.Namespace) -> int:
-    figure, loss = (
-        checked_outputs(options, options.file.resolve().stem),
-        as_scalar("--loss", options.loss),
-    )
+    figure = checked_outputs(options, options.file.resolve().stem)
+    loss = as_scalar("--loss", options.loss)
     with naming(options.file):
         try:
             table, sources = _read(options)

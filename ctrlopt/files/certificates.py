@@ -48,10 +48,8 @@ def _rebuild(table: dict[str, Any]) -> Certificate:
     problems = ProblemClass(_number(given, "m"), _number(given, "L"), sigma, wide)
     worst = worst_instance(algorithm.structure, problems)
     if (stored := table["proof"]) is not None:
-        P, multipliers = (
-            tuple(as_array("P", P) for P in stored["P"]),
-            as_array("multipliers", stored["multipliers"]),
-        )
+        P = tuple(as_array("P", P) for P in stored["P"])
+        multipliers = as_array("multipliers", stored["multipliers"])
         proof = Proof(_number(stored, "rate"), _number(stored, "constant"), P, multipliers)
         pole = None if stored["pole"] is None else _number(stored, "pole")
         if (certificate := make_certificate(algorithm, problems, worst, proof, pole)).certified:

@@ -98,12 +98,8 @@ class MatrixFile:
         K, D, B = self._required("K", n, n), self._required("D", n, n), self._required("B", n, None)
         C, lower = self._matrix("C", None, n), _divide("M", M, np.hstack([-K, -D, B]))
         A = np.vstack([np.eye(n, 2 * n, n), lower[:, : 2 * n]])
-        return (
-            A,
-            np.vstack([0 * B, lower[:, 2 * n :]]),
-            None if C is None else np.hstack([C, 0 * C]),
-            None,
-        )
+        B = np.vstack([0 * B, lower[:, 2 * n :]])
+        return A, B, None if C is None else np.hstack([C, 0 * C]), None
 
     def _square(self, role: str) -> Array:
         M = self._required(role, None, None)
@@ -160,13 +156,8 @@ class MatrixFile:
             self._refuse_ambiguous(role, names[0])
         # Beside B and C with one input and one output, a scalar d fits as D by chance.
         capitals = roles.find("B") + roles.find("C") == ["B", "C"]
-        if (
-            names == ["d"]
-            and capitals
-            and not roles.is_own(role, "d")
-            and found["d"].shape == (1, 1)
-            and found["d"].any()
-        ):
+        stray_d = names == ["d"] and capitals and not roles.is_own(role, "d")
+        if stray_d and found["d"].shape == (1, 1) and found["d"].any():
             raise InputError('d may be D or a parameter; pass names={"D": "d"} or {"D": None}')
         if not names:
             return None

@@ -100,10 +100,8 @@ def _companion(section: Section) -> Realization:
     n = len(denominator) - 1
     if len(numerator) > n + 1 or n < 0:
         raise InputError("it has more zeros than poles, so it has no state-space form")
-    b, a = (
-        np.pad(numerator, (n + 1 - len(numerator), 0)) / denominator[0],
-        denominator[1:] / denominator[0],
-    )
+    b = np.pad(numerator, (n + 1 - len(numerator), 0)) / denominator[0]
+    a = denominator[1:] / denominator[0]
     A = np.eye(n, k=-1)
     A[:1] = -a
     return Realization(A, np.eye(n, 1), b[None, 1:] - b[0] * a, b[None, :1])

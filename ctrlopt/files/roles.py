@@ -150,13 +150,11 @@ class Roles:
 
     def contents(self) -> str:
         """Say what the file holds."""
+        if not self.variables:
+            return "it holds no variables"
         names = sorted(self.variables, key=lambda name: -(self.variables[name].size or 0))
         more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
-        return (
-            f"it holds {', '.join(names[:_MOST_LISTED])}{more}"
-            if names
-            else "it holds no variables"
-        )
+        return f"it holds {', '.join(names[:_MOST_LISTED])}{more}"
 
     def spelled(self, family: _Affixes, word: str) -> list[str]:
         """Return the variables that are this word of a family, in any letter case."""
@@ -216,11 +214,7 @@ class Roles:
         for family in self._families(role):
             found = [self.spelled(family, word) for word in words]
             if any(found):
-                return (
-                    [n for names in found for n in names]
-                    if role == "dt"
-                    else next(filter(None, found))
-                )
+                return list(chain(*found)) if role == "dt" else next(filter(None, found))
         return []
 
     def _families(self, role: str) -> list[_Affixes]:

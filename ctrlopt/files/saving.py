@@ -42,12 +42,8 @@ def save(path: str | os.PathLike[str], result: Any) -> None:
         text = io.StringIO()
         csv.writer(text).writerows([_cell(cell) for cell in row] for row in content.rows)
         # Spreadsheets read UTF-8 only after a byte-order mark, which trips some other programs.
-        write_whole(
-            path,
-            text.getvalue().encode(
-                "ascii" if text.getvalue().isascii() else "utf-8-sig", "replace"
-            ),
-        )
+        encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
+        write_whole(path, text.getvalue().encode(encoding, "replace"))
         return
     data = io.BytesIO()
     if kind == ".npz":
@@ -86,17 +82,10 @@ def _content(result: Any) -> _Content:
         columns = {"l1": result.weights, "quadratic_cost": result.quadratic_cost}
         return _columns(columns | {"actuator_use": result.actuator_use, "status": result.statuses})
     if isinstance(result, MonteCarloStudy):
-        names_ = (
-            "cost",
-            "quadratic_cost",
-            "actuator_use",
-            "violation",
-            "violated_steps",
-            "infeasible_steps",
-        )
-        return _columns(
-            {name: getattr(result, name) for name in names_} | {"status": result.statuses}
-        )
+        costs = "cost", "quadratic_cost", "actuator_use"
+        violations = "violation", "violated_steps", "infeasible_steps"
+        columns = {name: getattr(result, name) for name in (*costs, *violations)}
+        return _columns(columns | {"status": result.statuses})
     raise InputError(
         "result must be a feedback design or path, a time response, a sweep or a study; "
         f"got {type(result).__name__}"

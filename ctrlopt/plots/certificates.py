@@ -27,14 +27,8 @@ def plot_envelope(
     """Draw distances to the fixed point, relative to the first, under their bound."""
     ax = single_axes(ax)
     for i, run in enumerate(others):
-        ax.semilogy(
-            time[: len(run)],
-            run,
-            color="C0",
-            alpha=0.4,
-            lw=1,
-            label=None if i else "random instances",
-        )
+        label = None if i else "random instances"
+        ax.semilogy(time[: len(run)], run, color="C0", alpha=0.4, lw=1, label=label)
     ax.semilogy(time[: len(worst)], worst, color="C1", label="slowest linear instance")
     if envelope is not None:
         ax.semilogy(time, envelope, "k--", label="certified envelope")
@@ -93,14 +87,8 @@ def plot_rate_map(
     diverges = bounds >= 1 if discrete else bounds <= 0
     ax.set(xlabel=plain(names[0]), xscale=_scale(values[0]))
     if len(names) == 1:
-        ax.plot(
-            values[0],
-            np.where(diverges, np.nan, bounds),
-            color="C1",
-            lw=3,
-            alpha=0.6,
-            label="slowest instance found",
-        )
+        slowest = np.where(diverges, np.nan, bounds)
+        ax.plot(values[0], slowest, color="C1", lw=3, alpha=0.6, label="slowest instance found")
         ax.plot(values[0], rates, ".-", color="C0", label="certified")
         edges = _edges(values[0])
         if diverges.any():
@@ -113,10 +101,8 @@ def plot_rate_map(
         ax.legend()
         return ax
 
-    grid, decay = (
-        [_edges(v) for v in values],
-        np.ma.masked_invalid(1 - rates if discrete else rates),
-    )
+    grid = [_edges(v) for v in values]
+    decay = np.ma.masked_invalid(1 - rates if discrete else rates)
     ax.pcolormesh(*grid, diverges.T, cmap=ListedColormap([_NO_PROOF, _DIVERGES]), vmin=0, vmax=1)
     handles = [
         Patch(color=_NO_PROOF, label="no proof found"),

@@ -55,27 +55,17 @@ def plot_diagram(
     ax.set_title(plain(title))
 
     draw_box(ax, half, 0.0, height, "#e3eefa")
-    kind = "discrete" if discrete else "continuous"
-    ax.text(
-        0,
-        height - 0.22,
-        f"linear system, {kind} time",
-        ha="center",
-        va="center",
-        size=9 * zoom,
-        color="0.35",
-    )
+    heading = f"linear system, {'discrete' if discrete else 'continuous'} time"
+    ax.text(0, height - 0.22, heading, ha="center", va="center", size=9 * zoom, color="0.35")
     for i, line in enumerate(lines):
         ax.text(0.2 - half, height - 0.58 - _LINE * i, plain(line), va="center", size=11 * zoom)
     draw_wire(ax, (half, height - 0.35), (reach + 0.8, height - 0.35))
     ax.text(reach + 0.1, height - 0.28, "iterate", size=10 * zoom)
 
     for j, block in enumerate(blocks):
-        port, middle, lane = (
-            _LANE * (j + 0.7),
-            -0.3 - _BLOCK / 2 - j * (_BLOCK + 0.25),
-            half + 0.45 + _LANE * (j + 0.5),
-        )
+        port = _LANE * (j + 0.7)
+        middle = -0.3 - _BLOCK / 2 - j * (_BLOCK + 0.25)
+        lane = half + 0.45 + _LANE * (j + 0.5)
         draw_box(ax, 1.2, middle - _BLOCK / 2, _BLOCK, "#fdebd3" if block.of == "f" else "#e2f2dc")
         ax.text(0, middle + 0.11, block.name, ha="center", va="center", size=12 * zoom)
         ax.text(

@@ -72,11 +72,8 @@ class Blocks(Regularizer):
     def __init__(self, parts: Iterable[tuple[Regularizer, Any]]) -> None:
         self.parts: list[tuple[Regularizer, IntArray]] = []
         for i, part in enumerate(parts):
-            if not (
-                isinstance(part, tuple | list)
-                and len(part) == 2
-                and isinstance(part[0], Regularizer)
-            ):
+            is_pair = isinstance(part, tuple | list) and len(part) == 2
+            if not (is_pair and isinstance(part[0], Regularizer)):
                 raise InputError(f"parts[{i}] must be a pair (regularizer, entries); got {part!r}")
             g, entries = part[0], as_indices(f"the entries of parts[{i}]", part[1])
             if g.size not in (None, len(entries)):
@@ -111,12 +108,8 @@ def as_indices(name: str, value: Any) -> IntArray:
     if isinstance(value, slice) and value.stop is not None:
         value = range(value.start or 0, value.stop, value.step or 1)
     indices = np.array(value)
-    if (
-        indices.dtype.kind not in "iu"
-        or indices.ndim != 1
-        or indices.size == 0
-        or indices.min() < 0
-    ):
+    is_list = indices.dtype.kind in "iu" and indices.ndim == 1 and indices.size > 0
+    if not is_list or indices.min() < 0:
         raise InputError(f"{name} must be a slice with a stop, or indices from 0 up; got {value!r}")
     return indices.astype(np.int64)
 

@@ -120,10 +120,8 @@ class LinfBall(Box):
     """
 
     def __init__(self, radius: ArrayLike, *, center: ArrayLike = 0.0) -> None:
-        half, middle = (
-            self._parameter("radius", radius),
-            self._parameter("center", center, signed=True),
-        )
+        half = self._parameter("radius", radius)
+        middle = self._parameter("center", center, signed=True)
         super().__init__(middle - half, middle + half)
 
 

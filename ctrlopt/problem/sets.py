@@ -161,10 +161,8 @@ class Intersection(Set):
             last, z = z, (v + penalty * (points - multipliers).sum(axis=0)) / (1 + count * penalty)
             multipliers += z - points
             primal, moved = np.abs(z - points).max(), np.abs(z - last).max()
-            if (
-                not max(primal, moved)
-                > _SETTLED * np.abs(z).max() + 2 * _ROUNDING * np.abs(multipliers).max()
-            ):
+            rounding = _SETTLED * np.abs(z).max() + 2 * _ROUNDING * np.abs(multipliers).max()
+            if not max(primal, moved) > rounding:
                 return np.asarray(points[-1])
             if sweep >= review:
                 review = _REVIEW_GROWTH * sweep + _REVIEW

@@ -127,10 +127,8 @@ def _proximal_step(point: _PenalisedGain, scale: float) -> tuple[_PenalisedGain,
             point if length < _SHORT_PROXIMAL and predicted > -_ROUNDING * point.objective else None
         )
 
-    length, trial = backtrack(attempt, shrink=1 / _SCALE_UP, shortest=_SHORTEST_PROXIMAL) or (
-        0.0,
-        point,
-    )
+    found = backtrack(attempt, shrink=1 / _SCALE_UP, shortest=_SHORTEST_PROXIMAL)
+    length, trial = found or (0.0, point)
     if trial is point:
         return point, 1.0
     return trial, scale / length if length < 1 else max(scale / _SCALE_DOWN, 1.0)

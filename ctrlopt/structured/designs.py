@@ -183,16 +183,13 @@ class FeedbackPath(Sequence[FeedbackDesign]):
         from ctrlopt.plots.structured import plot_losses
 
         others = self.references if references is None else references
+        ordered = [self.designs[i] for i in np.argsort(self.gammas)]
+        name = "nearest neighbours" if references is None else "reference"
         curves = {
-            "polished": [(d.nnz, d.loss) for d in self],
-            "unpolished": [(d.nnz, d.raw_cost / d.centralized_cost - 1) for d in self],
-            "nearest neighbours" if references is None else "reference": sorted(
-                (d.nnz, d.loss) for d in others
-            ),
+            "polished": [(d.nnz, d.loss) for d in ordered],
+            "unpolished": [(d.nnz, d.raw_cost / d.centralized_cost - 1) for d in ordered],
+            name: sorted((d.nnz, d.loss) for d in others),
         }
-        order = np.argsort(self.gammas)
-        for name in ("polished", "unpolished"):
-            curves[name] = [curves[name][i] for i in order]
         return plot_losses(curves, ax)
 
     def plot_sparsity(self, ax: Any = None) -> Any:

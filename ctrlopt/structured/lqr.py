@@ -181,6 +181,7 @@ def _design(
     system: Plant, central: ClosedLoop, gamma: float | None, raw: Outcome, polished: Outcome
 ) -> FeedbackDesign:
     problem = central.problem
+    matrices = problem.A, problem.B, problem.B1, problem.Q, problem.R
     return FeedbackDesign(
         gamma=gamma,
         gain=polished.loop.K + 0.0,
@@ -189,14 +190,5 @@ def _design(
         raw_cost=raw.loop.cost,
         centralized_cost=central.cost,
         status=worse(raw.status, polished.status),
-        _plant=Interconnection(
-            problem.A,
-            problem.B,
-            problem.B1,
-            problem.Q,
-            problem.R,
-            system.dt,
-            system.state_labels,
-            system.input_labels,
-        ),
+        _plant=Interconnection(*matrices, system.dt, system.state_labels, system.input_labels),
     )

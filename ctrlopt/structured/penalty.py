@@ -52,10 +52,8 @@ def make_groups(blocks: Any, shape: tuple[int, int]) -> Groups:
         return Groups(rows if blocks == "actuators" else columns)
     sizes = isinstance(blocks, list) and all(isinstance(b, numbers.Real) for b in blocks)
     if (isinstance(blocks, tuple) or sizes) and len(blocks) == 2:
-        inputs, states = (
-            _owners("inputs", blocks[0], shape[0]),
-            _owners("states", blocks[1], shape[1]),
-        )
+        inputs = _owners("inputs", blocks[0], shape[0])
+        states = _owners("states", blocks[1], shape[1])
         return Groups(inputs[:, None] * shape[1] + states)
     labels = np.zeros(0) if isinstance(blocks, str) else as_array("blocks", blocks)
     if labels.shape != shape or (labels != np.round(labels)).any():

@@ -93,12 +93,8 @@ class SpatiallyInvariant:
         if flat := len(shape) == 2 and shape[0] == 1:
             A, shape = circulant.as_complex("A", A)[0], shape[1:]
         square = len(shape) == 1 or (len(shape) in (2, 3) and shape[-1] == shape[-2])
-        if (
-            not square
-            or shape[0] < 2
-            or 0 in shape
-            or (len(shape) == 2 and read is circulant.read_symbol)
-        ):
+        whole_symbol = len(shape) == 2 and read is circulant.read_symbol
+        if not square or shape[0] < 2 or 0 in shape or whole_symbol:
             raise InputError(
                 f"A must hold a number or a square block for each of two or more nodes; "
                 f"got shape {shape}"

@@ -122,9 +122,9 @@ class _Descent:
                 return False
             x, y = x + length * dx, y + dy
             z = T.forward(x)
-            before, signs = (
-                signs,
-                np.where(active, np.sign(y) * (np.abs(y) > self.weights), signs * (signs * z > 0)),
+            before = signs
+            signs = np.where(
+                active, np.sign(y) * (np.abs(y) > self.weights), signs * (signs * z > 0)
             )
             if length == 1 and (free | (signs == before)).all():
                 z = np.where(active, 0.0, z)
@@ -157,11 +157,9 @@ def minimise(f: RingCost, weights: Array, start: Array) -> RingOutcome:
 def _descend(f: RingCost, weights: Array, start: Array) -> RingOutcome:
     descent = _Descent(f, weights, start)
     top, flattest = descent.scales()
-    level, error, idle = (
-        _FIRST_LEVEL if descent.finite_weights.any() else _FIRST_SHARE * flattest,
-        np.inf,
-        0,
-    )
+    level = _FIRST_LEVEL if descent.finite_weights.any() else _FIRST_SHARE * flattest
+    error = np.inf
+    idle = 0
     for _ in range(_STAGES):
         before = descent.x
         try:
@@ -178,10 +176,8 @@ def _descend(f: RingCost, weights: Array, start: Array) -> RingOutcome:
             previous, error = error, descent.error()
             if error > previous / _FAST:  # near the boundary the curvature changes by many decades
                 top, flattest = descent.scales()
-            level, idle = (
-                max(level / _FALL, _LAST_SHARE * flattest),
-                idle + (previous / 2 < error <= _ACCEPTABLE),
-            )
+            level = max(level / _FALL, _LAST_SHARE * flattest)
+            idle += previous / 2 < error <= _ACCEPTABLE
         if (
             error <= _TOLERANCE
             or idle > _IDLE_STAGES
