@@ -147,12 +147,17 @@ class Judge:
         if self.strict:
             return residuals(gap, np.array([cost]))
         units, root = self.units, self._root_curvature(x)
+        most = max(_MOST_RESIDUAL / self.tol, 1.0)
+        # Multipliers of dependent rows can grow without limit and cancel, so they count only up to
+        # a multiple of the slopes of f and G.
+        slope = abs(rough) / (np.abs(z / units.z).max(initial=0.0) + units.size or 1.0)
+        slope = max(slope, units.size, np.abs(gradient * units.x).max())
+        y_size = np.minimum(np.abs(y), most * slope / units.z)
         if self._absolute is not None:
             primal_size = self._absolute @ np.abs(x) + np.abs(z)
-            dual_size = np.abs(gradient) + self._absolute.T @ np.abs(y)
+            dual_size = np.abs(gradient) + self._absolute.T @ y_size
         # Far enough along a ray, the terms that cancel dwarf any residual. So they count only up to
         # a multiple of the sizes that do not grow along it.
-        most = max(_MOST_RESIDUAL / self.tol, 1.0)
         force = max(units.size, (dual_size * units.x).max())
         dual_size = dual_size + np.minimum(root * np.abs(root * x).max(), most * force / units.x)
         # A solution at zero has no size of its own, so the data lend it a little of theirs.
@@ -169,11 +174,11 @@ class Judge:
         dual_size = np.maximum(dual_size, lent)
         # A penalty that is tiny beside f must still be minimised, so it gets no such allowance.
         if rough == 0:
-            cost += _SHARE * (dual_size @ np.abs(x) + primal_size @ np.abs(y)) + floor**2
+            cost += _SHARE * (dual_size @ np.abs(x) + primal_size @ y_size) + floor**2
         reach = max(units.size, np.abs(z / units.z).max(where=y != 0, initial=0.0))
         primal_size = np.minimum(primal_size, 2 * np.abs(z) + most * reach * units.z)
         duality = abs((gradient + pull) @ x + (z - Kx) @ y)
-        terms = abs(smooth) + abs(rough) + np.abs(gradient) @ np.abs(x) + np.abs(y) @ np.abs(z)
+        terms = abs(smooth) + abs(rough) + np.abs(gradient) @ np.abs(x) + y_size @ np.abs(z)
         ample = (terms + units.size**2) * max(_MOST_GAP / self.tol, 1.0)
         return residuals(np.append(gap, duality), np.array([cost, ample]))
 

@@ -5,10 +5,13 @@ import functools
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 import ctrlopt as co
 from ctrlopt.problem import matrices
+from ctrlopt.solvers.form import Iterate
+from ctrlopt.solvers.method import Method
 
 RNG = np.random.default_rng(0)
 F, B, T = RNG.normal(size=(30, 10)), RNG.normal(size=30), RNG.normal(size=(14, 10))
@@ -164,3 +167,54 @@ def test_a_slight_linear_cost_is_not_hidden_by_a_large_one(large, curvature):
 def test_a_distant_minimum_is_not_unbounded(large):
     problem = co.Problem(co.Quadratic([1, 0], [large, 1]), co.Box([-np.inf, -1], [np.inf, 1]))
     assert co.solve(problem).objective == pytest.approx(-(large**2) / 2)
+
+
+class Offer(Method):
+    """Yields one candidate, so that the status is the judge's opinion of it."""
+
+    def __init__(self, x, z, y):
+        self.candidate = Iterate(*(np.array(v, dtype=float) for v in (x, z, y)))
+
+    def iterates(self, run):
+        yield self.candidate
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("size", [0, 1e3, 1e8, 1e12, 1e15])
+@pytest.mark.parametrize("repeated", ["bound", "equation"])
+def test_multipliers_that_cancel_excuse_no_error(size, repeated):
+    f = co.Quadratic(np.eye(2), [-2, -2])  # least at (1, 2) if x₀ = 1, and at (1, 1) if x₀ + x₁ = 2
+
+    def status(miss):
+        if repeated == "bound":
+            problem = co.Problem(f, co.Box(upper=[1, np.inf]), h=co.Affine([[1, 0]], [1]))
+            offer = Offer([1, 2 + miss], [1, 2 + miss, 1], [1 + size, 0, -size])
+        else:
+            problem = co.Problem(f, h=co.Affine([[1, 1], [1, 1]], [2, 2]))
+            offer = Offer([1 + miss, 1 - miss], [2, 2], [1 + size, -size])
+        return co.solve(problem, offer).status
+
+    assert status(0.0) == "solved" or size > 1e8  # beyond that, rounding in y hides the optimum
+    assert status(2**-10) == "inaccurate"
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_equation_may_repeat_an_active_bound(seed):
+    rng = np.random.default_rng(seed)
+    G, q, upper = rng.normal(size=(12, 6)), 10 * rng.normal(size=6), rng.random(6)
+    f, h = co.Quadratic(G.T @ G, q), co.Affine(0.3 * np.eye(6)[:2], 0.3 * upper[:2])
+    x = cp.Variable(6)
+    least = cp.Problem(
+        cp.Minimize(cp.sum_squares(G @ x) / 2 + q @ x), [x[2:] <= upper[2:], x[:2] == upper[:2]]
+    ).solve(cp.CLARABEL)
+    seen = []
+    co.solve(co.Problem(f, co.Box(upper=upper), h=h), callback=seen.append)
+    passed = [step.objective for step in seen if step.error <= 1e-8]
+    assert passed
+    assert passed == pytest.approx([least] * len(passed), rel=1e-6)
+
+
+def test_the_hilbert_matrix_is_not_taken_for_a_singular_one():
+    result = co.solve(co.Problem(co.Quadratic(scipy.linalg.hilbert(10), np.ones(10))))
+    # The entries of its inverse sum to n². Rounding the matrix moves that in the fifth digit.
+    assert result.objective == pytest.approx(-50, rel=1e-4)
