@@ -15,6 +15,10 @@ MOVED: dict[str, str] = {
     "ctrlopt.algorithms.cmo.readings:Symbols": "ctrlopt.algorithms.cmo.readings:Coefficients",
     "ctrlopt.certificates.lmi:Block": "ctrlopt.certificates.lmi:Inequality",
     "ctrlopt.files.models:Model": "ctrlopt.files.models:MatlabModel",
+    "ctrlopt.solvers.driver:Progress": "ctrlopt.solvers.driver:Snapshot",
+    "ctrlopt.solvers.dual_newton": "ctrlopt.solvers.methods.dual_newton",
+    "ctrlopt.solvers.multipliers": "ctrlopt.solvers.methods.multipliers",
+    "ctrlopt.solvers.newton": "ctrlopt.solvers.methods.newton",
     "ctrlopt.structured.model:Model": "ctrlopt.structured.model:KroneckerModel",
     "ctrlopt.structured.ring_newton:Solution": "ctrlopt.structured.ring_newton:RingOutcome",
 }

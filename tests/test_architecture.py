@@ -1,13 +1,18 @@
 """Imports point one way."""
 
 import ast
+import gc
 import graphlib
 import subprocess
 import sys
 from collections import defaultdict
 from pathlib import Path
+from types import FunctionType, ModuleType
 
 import pytest
+
+import ctrlopt as co
+from ctrlopt.solvers.methods.method import Method
 
 PACKAGE = Path(__file__).parents[1] / "ctrlopt"
 LAYERS = [
@@ -25,6 +30,23 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+# For each folder with rooms: what each room may import from that folder, besides itself. A room is a
+# subfolder or a file, and every one needs a row. A room with rooms of its own, such as "mpc/kernels",
+# gets its own table.
+ROOMS = {
+    "solvers": {
+        "form": set(),
+        "result": set(),
+        "linear": {"form"},
+        "judge": {"form", "linear"},
+        "methods": {"form", "result", "linear"},
+        "flows": {"form", "linear", "methods"},
+        "driver": {"form", "result", "linear", "judge", "methods"},
+        "solve": {"result", "methods", "flows", "driver"},
+        "path": {"result", "solve"},
+        "__init__": {"methods", "flows"},
+    },
+}
 PEERS = {
     "cvxpy",
     "clarabel",
@@ -63,6 +85,51 @@ def test_a_module_imports_only_from_the_layers_below(file):
             assert own == "cli" or not eager
         if top == "ctrlopt" and rest[0] != own:
             assert LEVEL[rest[0]] < LEVEL[own], f"{own} imports {rest[0]}"
+
+
+@pytest.mark.parametrize("folder", ROOMS)
+def test_a_room_imports_only_what_its_row_allows(folder):
+    inside, found = ["ctrlopt", *folder.split("/")], {}
+    for file in (PACKAGE / folder).rglob("*.py"):
+        room = file.relative_to(PACKAGE / folder).parts[0].removesuffix(".py")
+        names = [name[len(inside) :] for name, _ in imports(file) if name[: len(inside)] == inside]
+        found.setdefault(room, set()).update(name[0] if name else "__init__" for name in names)
+    assert found.keys() == ROOMS[folder].keys()
+    for room, used in found.items():
+        assert used - {room} <= ROOMS[folder][room], room
+
+
+@pytest.mark.parametrize("folder", ROOMS)
+def test_a_room_says_what_it_may_import(folder):
+    for room in ROOMS[folder]:
+        if (PACKAGE / folder / room).is_dir():
+            source = (PACKAGE / folder / room / "__init__.py").read_text(encoding="utf-8")
+            assert "import" in ast.get_docstring(ast.parse(source)), room
+
+
+def test_no_method_can_reach_the_judge():
+    """Imports are ruled out above. This follows every reference from what a method is handed."""
+    reached = {}
+
+    def follow(thing):
+        if id(thing) in reached or isinstance(thing, type | ModuleType):
+            return
+        reached[id(thing)] = thing
+        # A function's globals are its module, and hold nothing of one solve.
+        is_function = isinstance(thing, FunctionType)
+        for other in thing.__closure__ or () if is_function else gc.get_referents(thing):
+            follow(other)
+
+    class Curious(Method):
+        def iterates(self, run):
+            yield self.first(run)._replace(feedback=True)
+            follow(run)
+
+    with pytest.warns(co.SolverWarning):
+        co.solve(co.Problem(co.Quadratic(1, [2, 3]), co.L1(1)), Curious())
+    modules = {type(thing).__module__ for thing in reached.values()}
+    assert "ctrlopt.solvers.form" in modules
+    assert not [name for name in modules if ".judge" in name or ".driver" in name]
 
 
 def import_cycle(package):
@@ -118,7 +185,7 @@ def test_a_cycle_is_noticed(tmp_path, back, expected):
 def test_a_class_name_has_one_meaning():
     places = defaultdict(list)
     for file in PACKAGE.rglob("*.py"):
-        if file.relative_to(PACKAGE).parts[0] not in ("mpc", "solvers"):
+        if file.relative_to(PACKAGE).parts[0] != "mpc":
             for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ClassDef):
                     places[node.name.lstrip("_")].append(file.name)

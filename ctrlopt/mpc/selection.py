@@ -15,7 +15,7 @@ from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.regularizer import Blocks
 from ctrlopt.problem.status import Status
 from ctrlopt.solvers.form import Form
-from ctrlopt.solvers.scaling import natural_units
+from ctrlopt.solvers.linear.scaling import natural_units
 from ctrlopt.solvers.solve import solve_quietly
 
 

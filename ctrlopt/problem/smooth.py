@@ -24,7 +24,6 @@ from ctrlopt.problem.arrays import (
     indefinite,
 )
 from ctrlopt.problem.matrices import Matrix
-from ctrlopt.problem.minimiser import minimiser as minimiser
 
 _OPERATOR_ROUNDING = 1e-8  # asymmetry; an operator may itself come from an iterative solve
 _PROBES = 4  # random vectors; enough to catch a wrong sign or a missing triangle

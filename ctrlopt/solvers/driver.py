@@ -1,28 +1,34 @@
-"""The one loop that iterates, checks, stops and records, for every method."""
+"""The one loop that takes a candidate, asks the judge and records, for every method."""
 
 import copy
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
-from ctrlopt.problem.smooth import Quadratic
+from ctrlopt.problem.smooth import Quadratic, SmoothTerm
 from ctrlopt.problem.status import NotConverged, Status
-from ctrlopt.solvers.default import Newton
-from ctrlopt.solvers.form import Form, Iterate
-from ctrlopt.solvers.method import Iterates, Method, Run
+from ctrlopt.solvers.form import NOT_FINITE, Form, Iterate, KKTErrors
+from ctrlopt.solvers.judge.local import LocalJudge, linearised
+from ctrlopt.solvers.judge.tolerances import FEASIBILITY_TOL, OVERFLOW
+from ctrlopt.solvers.judge.verdicts import Judge
+from ctrlopt.solvers.linear.units import are_stale, choose_units
+from ctrlopt.solvers.methods.default import Newton
+from ctrlopt.solvers.methods.method import Method, Run, default_start
 from ctrlopt.solvers.result import History, Result
-from ctrlopt.solvers.units import outgrown
-from ctrlopt.solvers.verdicts import Judge, Residuals
 
-_LOOK_EVERY = 250  # iterations, for signs that there is no solution
-_RENEWALS = 6  # of the units, for an f whose curvature changes by orders of magnitude
-_EXACT = 1e-4  # of tol: at the default, an error that hides no multiplier
-_ROUNDED_ROWS, _ROUNDED = 1e-3, 1e-2  # of tol: errors that come to rest below these are rounding
+_MILESTONE_EVERY = 250  # iterations: enough for a slow method's change to line up with a ray
+_RESCALINGS = 6  # each follows a change of the curvature by 10⁴; more suggest no minimiser
+_REFINING_GROWTH, _REFINING_STEPS = 1.5, 5  # refining adds at most half the iterations, plus five
+_REFINED = 1e-4  # of tol: at the default, an error too small to hide a large multiplier
+_ROUNDED_ROWS, _ROUNDED = 1e-3, 1e-2  # of tol: errors that stop falling below these are rounding
+_OBJECTIVES = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}
+_FLATTENING = "f keeps flattening as x grows, and may have no minimiser"
 _MESSAGES = {
     Status.SOLVED: "",
     Status.INFEASIBLE: "no x meets the constraints; check the bounds in g and the equations in h",
@@ -36,7 +42,7 @@ _MESSAGES = {
 }
 
 
-class Progress(NamedTuple):
+class Snapshot(NamedTuple):
     """What a callback sees after each iteration. The names are those of `Result` and `History`."""
 
     iteration: int
@@ -48,62 +54,6 @@ class Progress(NamedTuple):
     error: float
 
 
-def _unstack(form: Form, iterate: Iterate) -> tuple[Array, Array, Array, Array]:
-    x, split = iterate.x.copy(), form.split
-    z, y = (
-        (iterate.z[:split].copy(), iterate.y[:split].copy())
-        if split
-        else (x.copy(), np.zeros(len(x)))
-    )
-    return x, z, y, iterate.y[split:].copy()
-
-
-def _first(run: Run) -> Iterate:
-    """Return the candidate at the start. The steps are rough, as units would take a pass over f."""
-    form, x, y = run.form, run.x, run.y
-    if not form.rows:
-        return Iterate(x, y, y)
-    Kx = form.forward(x)
-    step = np.abs(Kx).max() / np.abs(y).max() if Kx.any() and y.any() else 1.0
-    return Iterate(x, *form.pair(Kx, y, np.full(form.rows, step)))
-
-
-def _feasible(run: Run) -> bool | None:
-    """Return whether any x is feasible, if that can be told, from an f that has no rays."""
-    form = run.form
-    if not form.rest.shape[0]:
-        return True
-    problem = copy.copy(form.problem)
-    problem.f = Quadratic(run.judge.units.x**-2, np.zeros(form.n))
-    start = np.zeros(form.n), np.zeros(form.rows)
-    check = drive(problem, Newton(), "", start, tol := max(run.judge.tol, 1e-8), inner=True)
-    if check.status == Status.INFEASIBLE:
-        return False
-    return True if check.history.primal_residual.min() <= tol else None
-
-
-def _outgrown(run: Run, x: Array) -> bool:
-    varies = type(run.judge) is Judge and not run.form.f.constant_hessian
-    return varies and outgrown(run.form, run.judge.units, x)
-
-
-def _at_rounding_error(residuals: Residuals, least: float, tol: float) -> bool:
-    """Return whether an error is tiny, and within a factor of two of the least before it."""
-    tiny = residuals.primal <= _ROUNDED_ROWS * tol and residuals.error <= _ROUNDED * tol
-    return tiny and least / 2 < residuals.error < 2 * least
-
-
-def _guarded(method: Method, run: Run) -> Iterates:
-    """A matrix that cannot be factored, or an inner solve that fails, ends a method as a stall does."""
-    try:
-        return (yield from method.iterates(run))
-    except NotConverged as error:
-        run.hint = str(error)
-    except np.linalg.LinAlgError:
-        pass
-    return None
-
-
 def drive(
     problem: Problem,
     method: Method,
@@ -111,108 +61,196 @@ def drive(
     start: tuple[Array, Array],
     tol: float,
     max_iter: int | None = None,
-    callback: Callable[[Progress], Any] | None = None,
+    callback: Callable[[Snapshot], Any] | None = None,
     *,
     inner: bool = False,
 ) -> Result:
     """Run a method to a result, without a warning. `start` is x and the stacked multipliers.
 
-    An `inner` run serves another, and starts no check of feasibility itself.
+    An `inner` run serves another, and starts no search for a feasible point itself.
     """
-    began, run = time.perf_counter(), method.begin(problem, *start, tol)
-    form, judge = run.form, run.judge
-    method.prepare(run)
-    limit = method.max_iter if max_iter is None else max_iter
-    records: list[tuple[float, ...]] = []
-    iterates, outer_errors, renewals = _guarded(method, run), np.geterr(), 0
+    driver = _Driver(problem, method, start, tol, max_iter, callback)
+    with np.errstate(all="ignore"):
+        status = None
+        while status is None:
+            iterate, errors = driver.judge_candidate()
+            driver.record(iterate, errors)
+            status = driver.verdict(errors) or driver.take_candidate(iterate)
+    return driver.result(status if inner else driver.with_feasibility(status), name)
 
-    def renew(iterate: Iterate) -> bool:
-        """Start afresh from an iterate, in its own units, if it has left the old ones behind."""
-        nonlocal run, judge, iterates, renewals
-        if renewals == _RENEWALS or not _outgrown(run, iterate.x):
+
+class _Driver:
+    """The state of one solve. It alone holds both the method and the judge."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        start: tuple[Array, Array],
+        tol: float,
+        max_iter: int | None,
+        callback: Callable[[Snapshot], Any] | None,
+    ) -> None:
+        self.began, self.user_errstate = time.perf_counter(), np.geterr()
+        if (linear := linearised(problem, start[0])) is None:
+            raise InputError("h or its jacobian is NaN or infinite at the start; pass another x0")
+        self.problem, self.form, self.method, self.tol = problem, Form(linear), method, tol
+        self.limit = method.max_iter if max_iter is None else max_iter
+        self.callback, self.interrupted = callback, False
+        self.records: list[tuple[float, ...]] = []
+        self.passed: int | None = None  # the first iteration with an error within tol
+        self.least = self.least_before = np.inf  # error, with and without the last candidate
+        self.rescalings = 0
+        self._start_method(*start)
+        with np.errstate(all="ignore"):
+            self.candidate = self.milestone = method.first(self.run)
+        self.best = self.candidate, NOT_FINITE
+
+    def _start_method(self, x: Array, y: Array) -> None:
+        problem, form, tol = self.problem, self.form, self.tol
+        default = None if problem.nonconvexity else default_start(problem)
+        units = cache(partial(choose_units, form, x, default))
+        kind = partial(LocalJudge, problem) if problem.nonconvexity else Judge
+        self.judge = kind(form, tol, units)
+        self.run = Run(problem, form, tol, x, y, units, partial(_solve_subproblem, problem))
+        self.candidates = self.method.iterates(self.run)
+
+    @property
+    def iteration(self) -> int:
+        return len(self.records) - 1
+
+    def judge_candidate(self) -> tuple[Iterate, KKTErrors]:
+        """Return the candidate as it would be handed out, and its errors."""
+        iterate = self.judge.present(self.candidate)
+        errors = self.judge.errors(iterate)
+        if errors.largest <= self.tol and self.passed is None and self._rescale(iterate):
+            errors, self.least = self.judge.errors(iterate), np.inf
+        return iterate, errors
+
+    def record(self, iterate: Iterate, errors: KKTErrors) -> None:
+        """Add to the history, keep the best candidate, and call the callback."""
+        error, self.least_before = errors.largest, self.least
+        self.records.append((*errors[:3], error, time.perf_counter() - self.began))
+        if error <= self.least:
+            self.best, self.least = (iterate, errors), error
+        if error <= self.tol and self.passed is None:
+            self.passed = self.iteration
+        if self.callback and self.iteration:
+            seen = Snapshot(self.iteration, *_unstack(self.form, iterate), errors.objective, error)
+            with np.errstate(**self.user_errstate):
+                self.interrupted = bool(self.callback(seen))
+
+    def verdict(self, errors: KKTErrors) -> Status | None:
+        """Return the status, or None to go on."""
+        candidate, must_stop = self.candidate, self.interrupted or self.iteration >= self.limit
+        if self.passed is not None:
+            return Status.SOLVED if must_stop or not self._refines(errors, self.passed) else None
+        if not np.abs(np.concatenate([candidate.x, candidate.y])).max() < OVERFLOW:
+            return Status.DIVERGED
+        if candidate.milestone or (self.iteration and self.iteration % _MILESTONE_EVERY == 0):
+            earlier, self.milestone = self.milestone, candidate
+            if status := self.judge.no_solution(earlier, candidate, errors.primal):
+                return status
+        return Status.MAX_ITERATIONS if must_stop else None
+
+    def take_candidate(self, last: Iterate) -> Status | None:
+        """Get the next candidate from the method. Return the status if there is none."""
+        if self.candidate.feedback:
+            self.run.errors = self.judge.optimality.measure(self.candidate)
+        ending = Status.INACCURATE
+        try:
+            self.candidate = next(self.candidates)
+            return None
+        except StopIteration as end:
+            ending = Status.DIVERGED if end.value == Status.DIVERGED else ending
+        except _Infeasible:
+            ending = Status.INFEASIBLE
+        except NotConverged as error:
+            self.run.hint = str(error)
+        except np.linalg.LinAlgError:
+            pass  # a matrix that cannot be factored ends a method as a stall does
+        if self.passed is not None:
+            return Status.SOLVED
+        if ending == Status.INACCURATE and self._rescale(last):
+            self.best = self.best[0], self.judge.errors(self.best[0])
+            self.least = self.best[1].largest
+            return None
+        return ending
+
+    def _refines(self, errors: KKTErrors, passed: int) -> bool:
+        """Return whether to go on although a candidate has passed.
+
+        A violation r of the rows moves the objective by y*'r, and the true multiplier y* may be far
+        larger than y. So a superlinear method gets a few more iterations to remove r.
+        """
+        if not (self.method.superlinear and self.form.rest.shape[0]):
             return False
-        judge = Judge(form, iterate.x, tol, judge.home)
-        run = replace(run, judge=judge, x=iterate.x, y=iterate.y)
-        iterates, renewals = _guarded(method, run), renewals + 1
+        error, before, tol = errors.largest, self.least_before, self.tol
+        tiny = errors.primal <= _ROUNDED_ROWS * tol and error <= _ROUNDED * tol
+        done = self.least <= _REFINED * tol or (tiny and before / 2 < error < 2 * before)
+        return not done and self.iteration < _REFINING_GROWTH * passed + _REFINING_STEPS
+
+    def _units_are_stale(self, x: Array) -> bool:
+        varies = not (self.problem.nonconvexity or self.form.f.constant_hessian)
+        return varies and are_stale(self.form, self.judge.units(), x)
+
+    def _rescale(self, iterate: Iterate) -> bool:
+        """Restart from a candidate in its own units, if the old ones no longer fit it."""
+        if self.rescalings == _RESCALINGS or not self._units_are_stale(iterate.x):
+            return False
+        old, self.rescalings = self.run, self.rescalings + 1
+        self._start_method(iterate.x, iterate.y)
+        self.run.hint, self.run.certificate = old.hint, old.certificate
         return True
 
-    with np.errstate(all="ignore"):
-        raw = earlier = _first(run)
-        status: Status | None
-        passed: int | None = None
-        best: tuple[Iterate, Residuals] | None = None
-        while True:
-            iterate, count = judge.present(raw), len(records)
-            residuals = judge.confirm(iterate)
-            if residuals.error <= tol and passed is None and renew(iterate):
-                residuals, best = judge.confirm(iterate), None
-            records.append((*residuals[:3], residuals.error, time.perf_counter() - began))
-            least = np.inf if best is None else best[1].error
-            if best is None or residuals.error <= best[1].error:
-                best = iterate, residuals
-            with np.errstate(**outer_errors):
-                stop = (
-                    count
-                    and callback
-                    and callback(
-                        Progress(
-                            count, *_unstack(form, iterate), residuals.objective, residuals.error
-                        )
-                    )
-                )
-            status = None
-            if residuals.error <= tol and passed is None:
-                passed = count
-            if passed is not None:
-                # A small violation of the rows can hide a large multiplier, so a method that can
-                # remove it cheaply gets a few more iterations.
-                more = (
-                    method.finishes and form.rest.shape[0] and count < min(1.5 * passed + 5, limit)
-                )
-                settled = _at_rounding_error(residuals, least, tol)
-                if not more or stop or settled or best[1].error <= _EXACT * tol:
-                    status = Status.SOLVED
-            elif not np.abs(np.concatenate([raw.x, raw.y])).max() < 1e100:
-                status = Status.DIVERGED
-            elif raw.milestone or (count and count % _LOOK_EVERY == 0):
-                status, earlier = judge.hopeless(earlier, raw, residuals.primal <= 100 * tol), raw
-            if status is None and (stop or count >= limit):
-                status = Status.MAX_ITERATIONS
-            if status is None:
-                try:
-                    raw = next(iterates)
-                    continue
-                except StopIteration as end:
-                    if passed is None and end.value is None and renew(iterate):
-                        best = best[0], judge.confirm(best[0])
-                        continue
-                    status = Status.SOLVED if passed is not None else end.value or Status.INACCURATE
-            break
+    def with_feasibility(self, status: Status) -> Status:
+        """Settle a ray, or a stall short of the rows, by looking for any feasible point."""
+        form, violated = self.form, self.best[1].primal > self.tol
+        stalled = status == Status.INACCURATE and self.method.superlinear and violated
+        if not (form.rest.shape[0] and (stalled or status == Status.UNBOUNDED)):
+            return status
+        f = Quadratic(self.judge.units().x ** -2, np.zeros(form.n))  # strongly convex, so no rays
+        tol = max(self.tol, FEASIBILITY_TOL)
+        try:
+            found = _solve_subproblem(self.problem, f, np.zeros(form.n), np.zeros(form.rows), tol)
+        except _Infeasible:
+            return Status.INFEASIBLE
+        return status if found.history.primal_residual.min() <= tol else Status.INACCURATE
 
-    iterate, residuals = best
-    stuck = status == Status.INACCURATE and method.finishes and residuals.primal > tol
-    if not inner and (stuck or status == Status.UNBOUNDED):
-        status = {True: status, False: Status.INFEASIBLE, None: Status.INACCURATE}[_feasible(run)]
-    receding = renewals == _RENEWALS and np.abs(iterate.x).max() > np.abs(run.x).max()
-    if status == Status.SOLVED and receding and _outgrown(run, iterate.x):
-        status = Status.INACCURATE
-        run.hint = "f keeps flattening as x grows, and may have no minimiser"
-    objective = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(
-        status, residuals.objective
-    )
-    message = _MESSAGES[status].format(error=residuals.error, count=count)
-    if stop and status == Status.MAX_ITERATIONS:
-        message = f"the callback stopped it after {count} iterations"
-    if run.hint and status == Status.INACCURATE:
-        message = f"it came to rest with an error of {residuals.error:.1e}, because {run.hint}"
-    history = History(*np.array(records).T)
-    return Result(
-        *_unstack(form, iterate),
-        float(objective),
-        status,
-        message,
-        count,
-        history,
-        name,
-        **run.extras,
-    )
+    def result(self, status: Status, name: str) -> Result:
+        """Return the best candidate, with the status and its explanation."""
+        (iterate, errors), count, hint = self.best, self.iteration, self.run.hint
+        growing = self.rescalings == _RESCALINGS and abs(iterate.x).max() > abs(self.run.x).max()
+        if status == Status.SOLVED and growing and self._units_are_stale(iterate.x):
+            status, hint = Status.INACCURATE, _FLATTENING
+        message = _MESSAGES[status].format(error=errors.largest, count=count)
+        if self.interrupted and status == Status.MAX_ITERATIONS:
+            message = f"the callback stopped it after {count} iterations"
+        if hint and status == Status.INACCURATE:
+            message = f"it came to rest with an error of {errors.largest:.1e}, because {hint}"
+        objective = float(_OBJECTIVES.get(status, errors.objective))
+        point, history = _unstack(self.form, iterate), History(*np.array(self.records).T)
+        return Result(
+            *point, objective, status, message, count, history, name, self.run.certificate
+        )
+
+
+class _Infeasible(Exception):
+    """The judge of a subproblem, which has the same g, T and h, found no feasible point."""
+
+
+def _solve_subproblem(problem: Problem, f: SmoothTerm, x: Array, y: Array, tol: float) -> Result:
+    problem = copy.copy(problem)
+    problem.f = f
+    result = drive(problem, Newton(), "", (x, y), tol, inner=True)
+    if result.status == Status.INFEASIBLE:
+        raise _Infeasible
+    return result
+
+
+def _unstack(form: Form, iterate: Iterate) -> tuple[Array, Array, Array, Array]:
+    """Return copies of x, z, y and the multiplier of h."""
+    x, z, y = iterate.x, iterate.z[: form.split], iterate.y[: form.split]
+    if not form.split:
+        z, y = x, np.zeros(len(x))
+    return x.copy(), z.copy(), y.copy(), iterate.y[form.split :].copy()

@@ -10,24 +10,24 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from ctrlopt.algorithms.integration import Dynamics, Escape, Flow, steps
 from ctrlopt.errors import InputError
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_array, as_scalar, as_vector
-from ctrlopt.problem.minimiser import minimiser
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.smooth import SmoothTerm
 from ctrlopt.problem.status import NotConverged
 from ctrlopt.solvers.form import Form, Iterate, stored
-from ctrlopt.solvers.method import Iterates, Method, Run, default_start
-from ctrlopt.solvers.newton import Plain
-from ctrlopt.solvers.verdicts import Judge
+from ctrlopt.solvers.linear.units import choose_units
+from ctrlopt.solvers.methods.dual_newton import inverse_gradient
+from ctrlopt.solvers.methods.method import Iterates, Method, Run, default_start
+from ctrlopt.solvers.methods.newton import LagrangianNewton
 
 _MOST_STEPS = 2000  # of the integrator, in one iteration of a solve
-_CG_RESIDUAL = 1e-6  # relative; a Hessian by differences allows little better
+_SIMULATION_RTOL = 1e-11  # fine enough to measure a rate over ten decades
+_SOLVE_RTOL = 1e-6  # only the end of the path matters, and the next iteration corrects it
+_BRIEF = 1e-3  # of the flows' unit of time, over which the integrator's tolerance is scaled
 
 
 def _require_fit(flow: Method, problem: Any) -> Form:
@@ -47,22 +47,6 @@ def _start(given: Any, x: Array, others: Array) -> Array:
     array = as_array("initial_state", x if given is None else given)
     whole = np.r_[array.ravel(), others] if array.size == len(x) else array
     return as_vector("initial_state", whole, len(x) + len(others))
-
-
-def _minimiser(f: SmoothTerm) -> Callable[[Array], Array]:
-    """Return the inverse of ∇f."""
-    return minimiser(f, scipy.sparse.csr_array((f.size, f.size)))
-
-
-def _checked(H: LinearOperator, step: Array, force: Array) -> Array:
-    """Return a solution of H·step = force from conjugate gradients, unless they failed."""
-    residual, size = np.linalg.norm(H @ step - force), np.linalg.norm(force)
-    if residual > _CG_RESIDUAL * size:
-        raise NotConverged(
-            f"conjugate gradients on the Hessian of f stopped with a relative residual of "
-            f"{residual / size:.1e}; give the Hessian as a matrix"
-        )
-    return step
 
 
 @dataclass(frozen=True)
@@ -93,35 +77,37 @@ class NewtonFlow(Flow, Method):
             return "an invertible generalized Hessian needs independent rows in T and h"
         return None
 
-    def _equation(self, plain: Plain, start: Array) -> Dynamics:
-        form = plain.form
+    def _equation(self, newton: LagrangianNewton, start: Array) -> Dynamics:
+        form = newton.form
 
         def derivative(t: float, w: Array, noise: Array | None) -> Array:
             try:
-                return np.concatenate(plain.direction(w[: form.n], w[form.n :], noise))
+                return np.concatenate(newton.direction(w[: form.n], w[form.n :], noise))
+            except NotConverged:
+                raise
             except np.linalg.LinAlgError:
                 raise Escape from None
 
         # The derivative jumps wherever the prox has a kink, which a one-step method crosses best.
         labels = _labels(x=form.n, y=form.split, multiplier=form.rows - form.split)
-        return Dynamics(derivative, start, labels, "RK45", 1e-11)
+        return Dynamics(derivative, start, labels, "RK45", _SIMULATION_RTOL)
 
     def dynamics(self, problem: Problem, initial_state: Any) -> Dynamics:
         form = _require_fit(self, problem)
         w = _start(initial_state, default_start(problem), np.zeros(form.rows))
-        x, y = w[: form.n], w[form.n :]
-        return self._equation(Plain(Run(form, Judge(form, x, 1e-8), x, y), self.mu, 1e-14), w)
+        units = choose_units(form, w[: form.n], None)
+        return self._equation(LagrangianNewton(form, units, self.mu, exact=True), w)
 
     def iterates(self, run: Run) -> Iterates:
-        plain, w = Plain(run, self.mu), np.r_[run.x, run.y]
-        dynamics = self._equation(plain, w)._replace(rtol=1e-6)
+        newton, w = LagrangianNewton(run.form, run.units, self.mu), np.r_[run.x, run.y]
+        dynamics = self._equation(newton, w)._replace(rtol=_SOLVE_RTOL)
         while True:
             try:
-                *_, solver = islice(steps(dynamics, w, (0.0, 1.0), 1e-3, None), _MOST_STEPS)
+                *_, solver = islice(steps(dynamics, w, (0.0, 1.0), _BRIEF, None), _MOST_STEPS)
             except Escape:
                 return None
             w = solver.y
-            yield plain.iterate(w[: run.form.n], w[run.form.n :])
+            yield newton.iterate(w[: run.form.n], w[run.form.n :])
             if solver.status == "running":
                 return None
 
@@ -173,7 +159,7 @@ class EulerLagrangeFlow(Flow, Method):
         """Return ∇ψ and its inverse."""
         psi = self.bregman
         if isinstance(psi, SmoothTerm):
-            return psi.gradient, _minimiser(psi)
+            return psi.gradient, inverse_gradient(psi)
 
         def power(exponent: float) -> Callable[[Array], Array]:
             return lambda v: v * (np.linalg.norm(v) or 1.0) ** (exponent - 1)
@@ -191,39 +177,36 @@ class EulerLagrangeFlow(Flow, Method):
 
     def dynamics(self, problem: Problem, initial_state: Any) -> Dynamics:
         form, f = _require_fit(self, problem), problem.f
-        n, m, b = form.n, form.rows, form.prox(np.zeros(form.rows), np.ones(form.rows))
+        n, m, b = form.n, form.rows, form.b
         there, back = self._mirror()
         rest = np.r_[np.zeros(m), there(np.zeros(m))]
-        start = _start(initial_state, _minimiser(f)(np.zeros(n)), rest)
+        start = _start(initial_state, inverse_gradient(f)(np.zeros(n)), rest)
 
         def factor(x: Array) -> Callable[[Array], Array]:
-            H = stored(f.hessian(x))
-            if isinstance(H, LinearOperator):
-                return lambda force: _checked(H, matrices.definite_solver(H)(force), force)
             try:
-                return matrices.definite_solver(H)
+                return matrices.definite_solver(stored(f.hessian(x)))
             except np.linalg.LinAlgError:
                 raise Escape from None
 
         fixed = factor(start[:n]) if f.constant_hessian else None
 
         def derivative(t: float, w: Array, noise: Array | None) -> Array:
-            x, multiplier, (alpha, push) = w[:n], w[n : n + m], self._rates(t)
+            x, multiplier, (alpha, weight) = w[:n], w[n : n + m], self._rates(t)
             velocity = alpha * (back(w[n + m :]) - multiplier)
-            force = f.gradient(x) + form.backward(multiplier + velocity)
-            moving = -(fixed or factor(x))(force if noise is None else force + noise)
-            return np.concatenate([moving, velocity, push * (form.forward(x) - b)])
+            residual = f.gradient(x) + form.backward(multiplier + velocity)
+            moving = -(fixed or factor(x))(residual if noise is None else residual + noise)
+            return np.concatenate([moving, velocity, weight * (form.forward(x) - b)])
 
         labels = _labels(x=n, multiplier=m, omega=m)
-        return Dynamics(derivative, start, labels, "DOP853", 1e-11)
+        return Dynamics(derivative, start, labels, "DOP853", _SIMULATION_RTOL)
 
     def iterates(self, run: Run) -> Iterates:
         form, y, there = run.form, run.y, self._mirror()[0]
-        n, b, minimise = form.n, form.prox(y, np.ones(form.rows)), _minimiser(form.f)
+        n, b, minimise = form.n, form.b, inverse_gradient(form.f)
         dynamics, x = self.dynamics(form.problem, run.x), minimise(-form.backward(y))
         while True:
-            before, noise, turned = y, 1e-11 * np.abs(y).max(), False
-            course = steps(dynamics, np.r_[x, y, there(y)], (0.0, np.inf), 1e-3, None)
+            before, noise, turned = y, _SIMULATION_RTOL * np.abs(y).max(), False
+            course = steps(dynamics, np.r_[x, y, there(y)], (0.0, np.inf), _BRIEF, None)
             with contextlib.suppress(Escape):
                 for solver in islice(course, _MOST_STEPS):
                     reached = solver.y[n : n + form.rows]

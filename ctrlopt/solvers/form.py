@@ -1,5 +1,6 @@
 """A problem as: minimise f(x) + G(Kx), where K stacks T on the constraint's A."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,10 +17,11 @@ from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.regularizer import Blocks, Regularizer
-from ctrlopt.problem.separable import Box, Separable
+from ctrlopt.problem.separable import L1, Box, Separable
 from ctrlopt.problem.smooth import Logistic, SmoothTerm
 
-_SMALL = 250_000  # entries
+ENDLESS_STEP = 1e100  # with this step, the prox of G returns the nearest minimiser of G
+_SMALL = 250_000  # entries; up to here a stored matrix is cheaper than an operator
 _RADIAL = (GroupL1, L2Ball, HalfSpace)  # these very classes, as a subclass may have another prox
 _SAME = 1e-14  # two eigenvalues of the prox's Jacobian that are closer differ by rounding
 
@@ -31,9 +33,26 @@ class Iterate(NamedTuple):
     z: Array
     y: Array
     gradient: Array | None = None  # ∇f(x), if the method has it
-    milestone: bool = (
-        False  # whether the change since the last one may show that there is no solution
-    )
+    milestone: bool = False  # whether the change since the last one may show a ray or infeasibility
+    feedback: bool = False  # whether the method needs its errors, which it gets in `Run.errors`
+    quick: bool = False  # whether to check a LASSO without units, which is cheaper and only harsher
+
+
+class KKTErrors(NamedTuple):
+    """The objective of a candidate, and its relative errors."""
+
+    objective: float
+    primal: float  # of Kx = z
+    dual: float  # of ∇f + K'y = 0
+    gap: float  # their first-order effect on the objective
+
+    @property
+    def largest(self) -> float:
+        """The error that must be within the tolerance. NaN counts as inf."""
+        return max(self[1:]) if all(map(math.isfinite, self)) else np.inf
+
+
+NOT_FINITE = KKTErrors(np.inf, np.inf, np.inf, np.inf)
 
 
 class Part(NamedTuple):
@@ -47,9 +66,10 @@ class Part(NamedTuple):
         return steps[self.rows] if each else float(steps[self.rows][0])
 
 
-class Stiffness(NamedTuple):
-    """W = diag(diagonal) + normals'·diag(along − across)·normals, by its eigenvalues.
+class EnvelopeHessian(NamedTuple):
+    """W = I − P, which is the step times the Hessian of the Moreau envelope of G.
 
+    W = diag(diagonal) + normals'·diag(along − across)·normals, so its eigenvalues are at hand.
     The normals are unit rows that share no entry. On the entries of one, the diagonal is `across`.
     """
 
@@ -134,6 +154,11 @@ class Form:
             return self.rest
         return matrices.stack([identity, self.rest]) if self.rest.shape[0] else identity
 
+    @property
+    def b(self) -> Array:
+        """The right side of h."""
+        return self.problem.h.b if isinstance(self.problem.h, Affine) else np.zeros(0)
+
     def forward(self, x: Array) -> Array:
         """Return Kx."""
         return np.concatenate([x, self.rest @ x]) if self.direct else np.asarray(self.rest @ x)
@@ -161,7 +186,7 @@ class Form:
         z = self.prox(v, steps)
         return z, (v - z) / steps
 
-    def stiffness(self, v: Array, steps: Array) -> Stiffness | Matrix:
+    def envelope_hessian(self, v: Array, steps: Array) -> EnvelopeHessian | Matrix:
         """Return I − P, with P the Jacobian of `prox`: as a matrix unless its spectrum is known."""
         diagonal, coupled, normals, along = np.zeros(self.rows), [], [], []
         for g, rows in self.parts:
@@ -182,11 +207,11 @@ class Form:
         if coupled:
             return matrices.add(scipy.sparse.diags_array(diagonal), *coupled)
         if not normals:
-            return Stiffness(diagonal, None, np.zeros(0), np.zeros(0))
+            return EnvelopeHessian(diagonal, None, np.zeros(0), np.zeros(0))
         U, radial = matrices.stack(normals), np.concatenate(along)
         across = diagonal[U.indices[U.indptr[:-1]]]
         kept = np.abs(radial - across) > _SAME
-        return Stiffness(diagonal, U[kept], across[kept], radial[kept])
+        return EnvelopeHessian(diagonal, U[kept], across[kept], radial[kept])
 
     def stacked(self) -> Problem:
         """Return the problem with its constraint moved into g and T."""
@@ -195,3 +220,10 @@ class Form:
         return Problem(
             self.f, Blocks((g, np.arange(self.rows)[rows]) for g, rows in self.parts), self.K
         )
+
+
+def is_lasso(form: Form) -> bool:
+    """Return whether the problem is a dense least squares with an ℓ1 weight on x itself."""
+    f, g = form.f, form.problem.g
+    plain = type(g) is L1 and not g.center.any() and form.direct and form.problem.h is None
+    return plain and isinstance(f, LeastSquares) and isinstance(f.F, np.ndarray)

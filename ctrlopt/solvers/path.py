@@ -20,6 +20,11 @@ from ctrlopt.solvers.result import Result
 from ctrlopt.solvers.solve import solve_quietly
 
 _CONSTRAINTS = (Box, L2Ball, HalfSpace)
+_LEAST_STEP = 1e-300  # stands for the step of γ = 0, since a prox needs a positive one
+_TOL, _USABLE = 1e-11, 1e-8  # γ_max is read from y, so the solve aims well below the default tol
+_GAMMA_RANGE, _BISECTED = 1e100, 1e-14  # any weight, found to rounding error
+_MARGIN = 1e-12  # of γ_max, so that rounding does not leave it too small
+_POINTS, _LOWEST = 30, 1e-3  # the default path: ten weights a decade, down to this share of γ_max
 
 
 class _Scaled(Regularizer):
@@ -31,10 +36,10 @@ class _Scaled(Regularizer):
         return value if value == np.inf else self.factor * value
 
     def prox(self, v: Array, step: float) -> Array:
-        return self.g.prox(v, max(self.factor * step, 1e-300))
+        return self.g.prox(v, max(self.factor * step, _LEAST_STEP))
 
     def jacobian(self, v: Array, step: float) -> Any:
-        return self.g.jacobian(v, max(self.factor * step, 1e-300))
+        return self.g.jacobian(v, max(self.factor * step, _LEAST_STEP))
 
 
 def _scaled(g: Regularizer, factor: float) -> Regularizer:
@@ -102,10 +107,10 @@ def gamma_max(problem: Problem) -> float:
     problem : Problem
     """
     g = _penalty(problem)
-    result = solve_quietly(_with(problem, _restricted(g, None, problem.dual_size)), tol=1e-11)
+    result = solve_quietly(_with(problem, _restricted(g, None, problem.dual_size)), tol=_TOL)
     if result.status == Status.INFEASIBLE:
         return np.inf
-    if result.history.error.min() > 1e-8:
+    if result.history.error.min() > _USABLE:
         raise CtrloptError(
             f"the problem with its penalised entries at zero is {result.status}: {result.message}"
         )
@@ -118,14 +123,14 @@ def gamma_max(problem: Problem) -> float:
         """Zero exactly if y is a subgradient of γ·g at z."""
         return float(np.abs(g.prox(z + step * y, gamma * step) - z).max())
 
-    low, high = 1e-100, 1e100
+    low, high = 1 / _GAMMA_RANGE, _GAMMA_RANGE
     floor = moved(high)
     if moved(low) <= floor:
         return 0.0
-    while high > low * (1 + 1e-14):
+    while high > low * (1 + _BISECTED):
         middle = float(np.sqrt(low * high))
         low, high = (low, middle) if moved(middle) <= floor else (middle, high)
-    return high * (1 + 1e-12)  # rounding must not leave it too small
+    return high * (1 + _MARGIN)
 
 
 def polish(problem: Problem, result: Result | ArrayLike, **options: Any) -> Result:
@@ -206,7 +211,7 @@ def solve_path(problem: Problem, gammas: ArrayLike | None = None, **options: Any
     if gammas is None:
         if not 0 < (top := gamma_max(problem)) < np.inf:
             raise InputError(f"gamma_max is {top:g}, which gives no range; pass gammas=[...]")
-        gammas = np.geomspace(top, 1e-3 * top, 30)
+        gammas = np.geomspace(top, _LOWEST * top, _POINTS)
     values = as_sweep("gammas", gammas)
     results: dict[int, Result] = {}
     for i in progress(np.argsort(-values, kind="stable"), "solving the path"):

@@ -13,17 +13,23 @@ from ctrlopt.errors import InputError
 from ctrlopt.problem.arrays import Array, as_count, as_scalar, as_vector
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.status import warn_status
-from ctrlopt.solvers.cmo import ControlledMultipliers
-from ctrlopt.solvers.default import Newton
-from ctrlopt.solvers.driver import Progress, drive
-from ctrlopt.solvers.dual_newton import DualNewton
+from ctrlopt.solvers.driver import Snapshot, drive
 from ctrlopt.solvers.flows import EulerLagrangeFlow, NewtonFlow
-from ctrlopt.solvers.loops import AdaptiveADMM, Certified, Given
-from ctrlopt.solvers.method import Method, default_start
-from ctrlopt.solvers.multipliers import AcceleratedMultipliers, MomentumMultipliers, Multipliers
-from ctrlopt.solvers.newton import FixedNewton
-from ctrlopt.solvers.proximal import ProximalGradient, ProximalNewton
+from ctrlopt.solvers.methods.cmo import ControlledMultipliers
+from ctrlopt.solvers.methods.default import Newton
+from ctrlopt.solvers.methods.dual_newton import DualNewton
+from ctrlopt.solvers.methods.loops import AdaptiveADMM, Certified, Given
+from ctrlopt.solvers.methods.method import Method, default_start
+from ctrlopt.solvers.methods.multipliers import (
+    AcceleratedMultipliers,
+    MomentumMultipliers,
+    Multipliers,
+)
+from ctrlopt.solvers.methods.newton import FixedNewton
+from ctrlopt.solvers.methods.proximal import BacktrackedGradient, ProximalNewton
 from ctrlopt.solvers.result import Result
+
+_LARGE = 2000  # variables or rows; beyond it, eigenvalues are too slow for an error message
 
 METHODS: dict[str, Method] = {
     "newton": Newton(),
@@ -37,8 +43,8 @@ METHODS: dict[str, Method] = {
     "euler-lagrange": EulerLagrangeFlow(),
     "prox-cmo": ControlledMultipliers(DynamicProxCMO),
     "pi-pgd": ControlledMultipliers(PIPGD),
-    "ista": ProximalGradient(accelerated=False),
-    "fista": ProximalGradient(accelerated=True),
+    "ista": BacktrackedGradient(accelerated=False),
+    "fista": BacktrackedGradient(accelerated=True),
     **{
         name: AdaptiveADMM() if name == "admm" else Certified(kind)
         for name, kind in CATALOGUE.items()
@@ -53,7 +59,7 @@ def solve(
     tol: float = 1e-8,
     max_iter: int | None = None,
     x0: Any = None,
-    callback: Callable[[Progress], Any] | None = None,
+    callback: Callable[[Snapshot], Any] | None = None,
 ) -> Result:
     """Minimise f(x) + g(Tx) subject to h(x) = 0. Any status but solved also warns.
 
@@ -85,7 +91,7 @@ def solve_quietly(
     tol: float = 1e-8,
     max_iter: int | None = None,
     x0: Any = None,
-    callback: Callable[[Progress], Any] | None = None,
+    callback: Callable[[Snapshot], Any] | None = None,
 ) -> Result:
     """`solve` without its warning."""
     if not isinstance(problem, Problem):
@@ -107,7 +113,7 @@ def _misfit(method: Method, problem: Problem) -> str | None:
 
 def _fitting(problem: Problem) -> str:
     """Name the methods that fit. For a large problem, leave out those that are slow to ask."""
-    large = max(problem.size, problem.dual_size, problem.equations) > 2000
+    large = max(problem.size, problem.dual_size, problem.equations) > _LARGE
     names = [
         name
         for name, method in METHODS.items()
@@ -134,10 +140,7 @@ def _choose(method: Any) -> tuple[str, Method]:
 
 
 def _start(problem: Problem, x0: Any) -> tuple[Array, Array]:
-    sizes = (
-        0 if problem.g is None else problem.dual_size,
-        problem.equations,
-    )
+    sizes = 0 if problem.g is None else problem.dual_size, problem.equations
     duals = [np.zeros(size) for size in sizes]
     if isinstance(x0, Result):
         given = x0.y, x0.multiplier

@@ -164,6 +164,7 @@ def build():
     parts = [alg.Gradient(), alg.Prox(0.3), alg.EnvelopeGradient(0.3), alg.PI(1, 2)]
     parts += [alg.StaticAlpha(), alg.DynamicAlpha(0, None, 1), alg.MultiplierPlant(0.3)]
     found = {type(thing).__name__: thing for thing in [*terms(), *parts, *results()]}
+    found["Progress"] = found.pop("Snapshot", None) or found["Progress"]  # its released name
     found |= {f"{name} problem": problem for name, problem in problems().items()}
     found |= {f"{name} controller": mpc for name, mpc in controllers().items()}
     for problem, methods in algorithms().items():

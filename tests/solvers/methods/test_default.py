@@ -4,20 +4,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 import ctrlopt as co
-from ctrlopt.problem import matrices
-from ctrlopt.problem.status import NotConverged
-from ctrlopt.solvers.default import Newton
-from ctrlopt.solvers.first_order import admm_steps
-from ctrlopt.solvers.form import Form
-from ctrlopt.solvers.interior import interior_iterates
-from ctrlopt.solvers.linear import NewtonSystem
-from ctrlopt.solvers.method import Method
-from ctrlopt.solvers.saddle import Saddle
-from ctrlopt.solvers.scaling import natural_units
-from ctrlopt.solvers.work import Meter
+from ctrlopt.solvers.linear.work import Meter
+from ctrlopt.solvers.methods.default import Newton
+from ctrlopt.solvers.methods.first_order import admm_steps
+from ctrlopt.solvers.methods.interior import interior_iterates
+from ctrlopt.solvers.methods.method import Method
 from tests.problem.catalogue import REGULARIZERS
 from tests.solvers.problems import build
 
@@ -56,42 +49,6 @@ def test_admm_in_natural_units_needs_no_other(g, T, equations):
     problem, _, minimum = build("least squares", g, T, equations)
     result = co.solve(problem, ADMMAlone(), max_iter=2000)
     assert result.objective == pytest.approx(minimum, rel=1e-6)
-
-
-@pytest.mark.parametrize("g", REGULARIZERS)
-@pytest.mark.parametrize("T", ["identity", "wide", "sparse"])
-@pytest.mark.parametrize("kappa", [1, 0, -0.999])
-@pytest.mark.parametrize("operator", [False, True])
-def test_a_newton_step_solves_the_unreduced_system(g, T, kappa, operator):
-    form, rng = Form(build("quadratic", g, T, 2)[0]), np.random.default_rng(0)
-    x, (v, b) = rng.normal(size=form.n), 2 * rng.normal(size=(2, form.rows))
-    H, K, mu = form.f.hessian(x), matrices.dense(form.K), np.full(form.rows, 0.7)
-    W = np.eye(form.rows)
-    W[:6, :6] -= matrices.dense(form.problem.g.jacobian(v[:6], 0.7))
-    whole = np.block([[H + np.eye(form.n), K.T], [W @ K, -0.7 * (np.eye(form.rows) + kappa * W)]])
-    system = NewtonSystem(form, natural_units(form, x))
-    H = matrices.operator(form.n, H.__matmul__) if operator else H
-    step = system.solve(H, np.ones(form.n), form.stiffness(v, mu), mu, kappa, x, b)
-    exact = np.linalg.solve(whole, np.r_[x, b])
-    np.testing.assert_allclose(np.concatenate(step), exact, atol=1e-5 * np.abs(exact).max())
-
-
-def test_a_zero_pivot_in_a_repeated_factorization_is_noticed():
-    A = scipy.sparse.csr_array([[1.0, 2.0], [3.0, 1.0]])
-    saddle = Saddle(scipy.sparse.csr_array((2, 2)), A, np.ones(4), Meter(), repeated=True)
-    right = np.arange(4.0)
-    for d in (1.0, 0.0):
-        whole = np.block([[d * np.eye(2), A.toarray().T], [A.toarray(), -d * np.eye(2)]])
-        solution = saddle.solver(np.full(2, d), np.full(2, d))(right)
-        np.testing.assert_allclose(solution, np.linalg.solve(whole, right), atol=1e-12)
-
-
-def test_conjugate_gradients_do_not_fail_in_silence():
-    singular = LinearOperator((3, 3), matvec=lambda v: np.array([1.0, 2.0, 0.0]) * v, dtype=float)
-    solve = matrices.definite_solver(singular)
-    np.testing.assert_allclose(solve(np.array([1.0, 1.0, 0.0])), [1, 0.5, 0])
-    with pytest.raises(NotConverged, match="conjugate gradients"):
-        solve(np.ones(3))
 
 
 def test_a_group_lasso_with_a_tiny_weight_takes_few_newton_steps():

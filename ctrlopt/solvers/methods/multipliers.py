@@ -14,42 +14,52 @@ from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array, as_scalar
 from ctrlopt.problem.problem import Problem
 from ctrlopt.solvers.form import Form, Iterate
-from ctrlopt.solvers.linear import NewtonSystem
-from ctrlopt.solvers.merit import Merit
-from ctrlopt.solvers.method import Iterates, Method, Run
+from ctrlopt.solvers.linear.systems import KKTSystem
+from ctrlopt.solvers.methods.merit import Merit
+from ctrlopt.solvers.methods.method import Iterates, Method, Run
 
-_FIRST, _STIFFEST = 10.0, 1e7  # the automatic penalty, in natural units
+_FIRST, _GROWTH, _LARGEST = 10.0, 10, 1e7  # the penalty in natural units; more would cost y digits
+_SHIFT = 1e-11  # in natural units: keeps the inner problem bounded where f is flat
+_INNER_STEPS = 200  # of Newton's method, each of which may cross only a few kinks
+_CONVERGED = 1e-15  # of the size: a gradient that is rounding error
+_SMALL_MOVE = 1e-11  # of x: if such a step does not halve the gradient, rounding has stopped it
+_FAST = 0.05  # if an iteration leaves this share of the violation, the penalty is large enough
+_RESTART_EVERY = 5  # iterations, while raising the penalty gains more than momentum does
 
 
 class _Oracle:
     """Minimises the augmented Lagrangian over x and z, each time from the last minimiser."""
 
     def __init__(self, run: Run, penalty: float | None) -> None:
-        self.units, self.x = run.judge.units, run.x
-        self.system, self.adaptive = NewtonSystem(run.form, self.units), penalty is None
+        self.units, self.x = run.units, run.x
+        self.system, self.adaptive = KKTSystem(run.form, self.units), penalty is None
         self.level = _FIRST
         self.penalty = (
             self.level / self.units.z**2 if penalty is None else np.full(run.form.rows, penalty)
         )
 
-    def stiffen(self) -> None:
+    def raise_penalty(self) -> None:
         """Raise an automatic penalty."""
-        if self.adaptive and self.level < _STIFFEST:
-            self.level, self.penalty = 10 * self.level, 10 * self.penalty
+        if self.adaptive and self.level < _LARGEST:
+            self.level, self.penalty = _GROWTH * self.level, _GROWTH * self.penalty
 
     def __call__(self, multiplier: Array) -> Iterate:
         """Return the minimiser, whose y is the multiplier plus penalty·∇d."""
-        merit = Merit(self.system, self.x, multiplier, 0.5 / self.penalty, 1e-11 / self.units.x**2)
+        merit = Merit(self.system, self.x, multiplier, 0.5 / self.penalty, _SHIFT / self.units.x**2)
         previous = np.inf
-        for _ in range(200):
+        for _ in range(_INNER_STEPS):
             before = merit.x
             try:
                 length = merit.step()
             except np.linalg.LinAlgError:
                 break
             size, moved = merit.gradient_size(), np.abs((merit.x - before) / self.units.x).max()
-            small = moved <= 1e-11 * np.abs(merit.x / self.units.x).max()
-            if length == 0 or size <= 1e-15 * self.units.size or (small and size > previous / 2):
+            small = moved <= _SMALL_MOVE * np.abs(merit.x / self.units.x).max()
+            if (
+                length == 0
+                or size <= _CONVERGED * self.units.size
+                or (small and size > previous / 2)
+            ):
                 break
             previous = size
         self.x = merit.x
@@ -78,22 +88,17 @@ class Multipliers(Method):
             as_scalar("penalty", self.penalty, positive=True)
 
     def misfit(self, problem: Problem) -> str | None:
-        return (
-            "it needs a g or an h to have multipliers for"
-            if problem.g is None and problem.h is None
-            else None
-        )
+        has_rows = problem.g is not None or problem.h is not None
+        return None if has_rows else "it needs a g or an h to have multipliers for"
 
     def iterates(self, run: Run) -> Iterates:
         oracle, y, previous = _Oracle(run, self.penalty), run.y, 0.0
         while True:
             yield (iterate := oracle(y))
-            size, y = (
-                float(np.linalg.norm((iterate.y - y) / oracle.penalty / oracle.units.z)),
-                iterate.y,
-            )
-            if size > 0.05 * previous:
-                oracle.stiffen()
+            size = float(np.linalg.norm((iterate.y - y) / oracle.penalty / oracle.units.z))
+            y = iterate.y
+            if size > _FAST * previous:
+                oracle.raise_penalty()
             previous = size
 
 
@@ -123,10 +128,9 @@ class AcceleratedMultipliers(Multipliers):
             step = iterate.y - ascent
             downhill = (step / oracle.penalty) @ (ascent - last) < 0
             fast = oracle.size(step) < 0.5 * oracle.size(ascent - mixed)
-            if self.restart and (
-                downhill or fast or (oracle.adaptive and oracle.level < _STIFFEST and k >= 5)
-            ):
-                oracle.stiffen()
+            due = oracle.adaptive and oracle.level < _LARGEST and k >= _RESTART_EVERY
+            if self.restart and (downhill or fast or due):
+                oracle.raise_penalty()
                 mixed = mirror = last = iterate.y
                 k = 1
                 continue
@@ -153,11 +157,8 @@ class MomentumMultipliers(Multipliers):
         if problem.g is not None or problem.h is None or not problem.f.L:
             return "a strongly concave dual needs a constraint h, no g, and an f with a known L"
         A = Form(problem).K
-        return (
-            "it needs A to have full row rank"
-            if A.shape[0] > A.shape[1] or not matrices.singular_range(A)[0]
-            else None
-        )
+        full_rank = A.shape[0] <= A.shape[1] and matrices.singular_range(A)[0]
+        return None if full_rank else "it needs A to have full row rank"
 
     def iterates(self, run: Run) -> Iterates:
         sigma, L = matrices.singular_range(run.form.K)[0], run.form.f.L or 0.0

@@ -12,24 +12,25 @@ from scipy.linalg import lapack
 from ctrlopt.problem.arrays import EPS, Array, IntArray
 from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.separable import L1
-from ctrlopt.solvers import work
-from ctrlopt.solvers.form import Form, Iterate
-from ctrlopt.solvers.method import Run
-from ctrlopt.solvers.sweeps import compiled, gram_sweeps, sweeps
+from ctrlopt.solvers.form import Iterate
+from ctrlopt.solvers.linear import work
+from ctrlopt.solvers.methods.method import Run
+from ctrlopt.solvers.methods.sweeps import compiled, gram_sweeps, sweeps
 
-_ROUNDS, _MANY, _SWEEPS = 60, 80, 5
+_ROUNDS, _ROUNDS_EACH = 60, 3  # working sets in all, and more for each step of the continuation
+_LAST_TRIES = 2  # further minimisations over a complete working set, if the first did not finish
+_NEWTON_STEPS, _SWEEPS = 100, 5  # on a working set, and sweeps before each; few are usually needed
+_MANY, _LARGE = 80, 64_000  # columns to add, and entries of F, above which sweeps may beat F'F
+_SAMPLE, _ORTHOGONAL = 16, 0.3  # so many unit columns must have no Gram eigenvalue below this
+_LEAST_ADDED, _FEW_MORE = 24, 1.5  # columns at a time; within this multiple, all are taken at once
+_ROUNDING = 1e-12  # of F'b: a smaller violation of optimality is rounding error
+_RIDGES = 1e-14, 1e-9  # of the diagonal: one at rounding error, and one for dependent columns
+_LENGTHS = 1.0, 0.25, 0.06  # of a projected step; each trial costs a product, so they are few
 _FIRST_SHARE = 0.02  # of the weight that makes x zero: above it, continuation gains nothing
 _CONTINUATION = 2.0  # the fall of the weights at a time, which changes only part of the free set
 _MOST_FACTORS = 4  # of all of F'F: a wide problem that needs more work is left to the other methods
 _LEAST_WORK = 0.02  # but not a small one, since its answer here is exact
 _NEARLY = 1.1  # slopes within this multiple of the weights are close enough to go on
-
-
-def is_lasso(form: Form) -> bool:
-    """Return whether the problem is a dense least squares with an ℓ1 weight on x itself."""
-    f, g = form.f, form.problem.g
-    plain = type(g) is L1 and not g.center.any() and form.direct and form.problem.h is None
-    return plain and isinstance(f, LeastSquares) and isinstance(f.F, np.ndarray)
 
 
 class _WorkingSet:
@@ -52,7 +53,7 @@ class _WorkingSet:
     def nearly_orthogonal(self) -> bool:
         """Return whether the columns so far are far from dependent."""
         diagonal = np.diag(self.gram.diagonal())
-        return not lapack.dpotrf(self.gram - 0.3 * diagonal)[1]
+        return not lapack.dpotrf(self.gram - _ORTHOGONAL * diagonal)[1]
 
 
 def working_set_iterates(run: Run) -> Iterator[Iterate]:
@@ -61,7 +62,7 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
     assert isinstance(f, LeastSquares)
     assert isinstance(g, L1)
     wanted, x, columns = np.broadcast_to(g.weight, f.size).copy(), run.x, _WorkingSet(f)
-    gradient, may_sweep = f.gradient(x), f.F.size > _MANY**2 * 10
+    gradient, may_sweep = f.gradient(x), f.F.size > _LARGE
     settled, last_try = True, 0
     factor = _first_factor(f, wanted, gradient)
     may_sweep &= factor == 1
@@ -69,7 +70,7 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
     if len(f.b) < f.size:
         meter.limit = _LEAST_WORK + _MOST_FACTORS * work.dense_factors(f.size)[0]
 
-    for _ in range(_ROUNDS + 3 * int(np.log(factor) / np.log(_CONTINUATION))):
+    for _ in range(_ROUNDS + _ROUNDS_EACH * int(np.log(factor) / np.log(_CONTINUATION))):
         if factor > 1 and (np.abs(gradient) <= _NEARLY * factor * wanted)[wanted > 0].all():
             factor = max(factor / _CONTINUATION, 1.0)
         weight = factor * wanted
@@ -79,24 +80,25 @@ def working_set_iterates(run: Run) -> Iterator[Iterate]:
         if may_sweep and len(violators) + np.count_nonzero(needed) > _MANY:
             # With many columns that are nearly orthogonal, a few sweeps cost less than F'F.
             may_sweep, sample = False, _WorkingSet(f)
-            sample.add(_largest(np.abs(gradient), np.arange(f.size), 16))
+            sample.add(_largest(np.abs(gradient), np.arange(f.size), _SAMPLE))
             if sample.nearly_orthogonal():
-                for swept in sweeps(f, weight, x, gradient, run.judge.tol):
+                for swept in sweeps(f, weight, x, gradient, run.tol):
                     x, gradient = swept, f.gradient(swept)
                     yield _candidate(x, gradient, weight)
                 continue
         # The set may triple, and takes the rest at once when few are left.
-        room = max(24, 2 * int(np.count_nonzero(x)))
+        room = max(_LEAST_ADDED, 2 * int(np.count_nonzero(x)))
+        more_to_come = len(violators) > _FEW_MORE * room
         new = np.r_[
             np.flatnonzero(needed),
-            _largest(excess, violators, room) if len(violators) > 1.5 * room else violators,
+            _largest(excess, violators, room) if more_to_come else violators,
         ]
         if len(new):
             columns.add(new)
-        elif factor == 1 and (settled or (last_try := last_try + 1) > 2):
+        elif factor == 1 and (settled or (last_try := last_try + 1) > _LAST_TRIES):
             return
         # While many columns are still to come, the minimiser over these is not worth finding.
-        steps = 1 if len(violators) > 1.5 * room and len(columns.index) > 24 else 100
+        steps = 1 if more_to_come and len(columns.index) > _LEAST_ADDED else _NEWTON_STEPS
         at = columns.index
         values, settled = _minimise(columns.gram, columns.target, weight[at], x[at], steps, meter)
         x = np.zeros(f.size)
@@ -121,7 +123,7 @@ def _first_factor(f: LeastSquares, weight: Array, gradient: Array) -> float:
 
 def _candidate(x: Array, gradient: Array, weight: Array) -> Iterate:
     y = np.where(x != 0, weight * np.sign(x), np.clip(-gradient, -weight, weight))
-    return Iterate(x, x, y, gradient)
+    return Iterate(x, x, y, gradient, quick=True)
 
 
 def _largest(score: Array, among: IntArray, count: int) -> IntArray:
@@ -136,15 +138,11 @@ def _minimise(
     Sweeps choose the signed free set: of neighbouring columns that are alike and all violate, they
     admit few. A Newton step on that set follows. Both lower the objective, so this cannot cycle.
     """
-    x, noise = x.copy(), 1e-12 * np.abs(target).max()
+    x, noise = x.copy(), _ROUNDING * np.abs(target).max()
     for step in range(steps + 1):
         gradient = G @ x - target
-        if (
-            np.where(
-                x != 0, np.abs(gradient + weight * np.sign(x)), np.abs(gradient) - weight
-            ).max()
-            <= noise
-        ):
+        slopes = np.abs(gradient + weight * np.sign(x))
+        if np.where(x != 0, slopes, slopes - weight).max() <= noise:
             return x, True
         if meter.exhausted:
             break
@@ -163,7 +161,7 @@ def _descend(
     x[free] = 0.0
     while len(free) and not meter.exhausted:
         meter.spent += work.dense_factors(len(free))[0]
-        for ridge in (1e-14, 1e-9):
+        for ridge in _RIDGES:
             _, step, fault = lapack.dposv(
                 H + np.diag(ridge * H.diagonal()), -slope, overwrite_a=True, lower=True
             )
@@ -177,18 +175,14 @@ def _descend(
             break
         reach = np.divide(-values, step, out=np.full(len(free), np.inf), where=crossing)
         # Cut the step off at zero. Try the whole of it first, and end at the first crossing.
-        for length in (1.0, 0.25, 0.06, reach.min()):
+        for length in (*_LENGTHS, reach.min()):
             if length >= reach.min():
                 move = np.where(reach <= length, -values, length * step)
                 change = H @ move
                 if move @ (slope + change / 2) < 0:
                     break
         keep = reach > length
-        free, values, slope, signs = (
-            free[keep],
-            (values + move)[keep],
-            (slope + change)[keep],
-            signs[keep],
-        )
+        values, slope = (values + move)[keep], (slope + change)[keep]
+        free, signs = free[keep], signs[keep]
         H = H[keep][:, keep]
     x[free] = values

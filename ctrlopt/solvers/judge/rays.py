@@ -1,8 +1,8 @@
 """Find a ray along which the objective falls too slowly for the residuals to show it.
 
 A residual is measured against its terms, so a slope of 1 along a direction without curvature passes
-beside forces of 1e8 across it. Here the residual is projected on the directions that neither the
-Hessian nor a row resists. What is left is a ray only if f and G themselves then confirm it.
+beside gradients of 1e8 across it. Here the residual is projected on the directions that have no
+curvature and meet no bound. What is left is a ray only if f and G themselves then confirm it.
 """
 
 import contextlib
@@ -12,49 +12,51 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ctrlopt.problem.arrays import EPS, Array
+from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.line_search import exact_length
 from ctrlopt.problem.matrices import Matrix
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.smooth import Logistic, Quadratic, SmoothTerm, has_positive_pivots
 from ctrlopt.solvers.form import Form, Iterate, stored
-from ctrlopt.solvers.linear import NewtonSystem
-from ctrlopt.solvers.scaling import Units, project
+from ctrlopt.solvers.judge.tolerances import (
+    FLAT,
+    FLAT_FLOOR,
+    HORIZON,
+    RAY_LENGTH,
+    ROWS_FIT,
+    SLOPE_ROUNDING,
+)
+from ctrlopt.solvers.linear.scaling import NaturalUnits, project
+from ctrlopt.solvers.linear.systems import KKTSystem
 
-HORIZON = 1e30  # times the problem's size: beyond all kinks and walls of G
-ROWS_FIT = 1e-9  # of a ray's length: how far its rows may leave the domain of G
-_ROUNDING = 4 * EPS  # of the terms of a slope; less than this is none
-_FLAT = 2 * EPS  # of the terms of a curvature: the rounding error of the Hessian's entries
-_FAR = 1e10  # times the problem's size: where a non-quadratic f must still fall
-# Shifts of the Hessian, in natural units. A solve keeps shift/(c + shift) of a force's part that has
+# Shifts of the Hessian, in natural units. A solve keeps shift/(c + shift) of the part of a gradient with
 # the curvature c. The search needs digits to spare, and the filter must tell 1e-12 from zero.
 _SEARCH_SHIFT, _FILTER_SHIFT = 1e-9, 1e-13
 _STEPS, _FILTERS = 60, 3  # each step may settle only one row
-_NEGLIGIBLE = 1e-5  # of a force: above the search's rounding error, which is EPS/_SEARCH_SHIFT
+_NEGLIGIBLE = 1e-5  # of the residual: above the search's rounding error, which is EPS/_SEARCH_SHIFT
 _REFINED = 0.1  # of the residual: if a search leaves less, most of it was no slope
-_LEFTOVER = 1e-30  # of curvature in natural units: that of entries which are only rounding error
 
 
-def has_hidden_ray(form: Form, units: Units, iterate: Iterate) -> bool:
+def has_hidden_ray(form: Form, units: NaturalUnits, iterate: Iterate) -> bool:
     """Return whether the objective falls without limit from a nearly stationary iterate."""
     f, x, y = form.f, iterate.x, iterate.y
     if isinstance(f, LeastSquares | Logistic) or (not f.constant_hessian and f.m):
         return False  # f is bounded below
     gradient = f.gradient(x)
     residual = gradient + form.backward(y)
-    forces = np.abs(gradient) + (_magnitude(form.K.T, y) if form.rows else 0.0)
-    forces += np.abs(f.q) if isinstance(f, Quadratic) else 0.0
-    if (np.abs(residual) <= _ROUNDING * forces).all():
+    terms = np.abs(gradient) + (_magnitude(form.K.T, y) if form.rows else 0.0)
+    terms += np.abs(f.q) if isinstance(f, Quadratic) else 0.0
+    if (np.abs(residual) <= SLOPE_ROUNDING * terms).all():
         return False  # y is dual feasible, which bounds the objective
     H = stored(f.hessian(x))
     try:
         if _is_definite(form, units, H):
             return False
-        ray = _Recession(form, units, H, y, residual).ray(_ROUNDING * (forces * units.x).max())
+        ray = _Recession(form, units, H, y, residual).ray(SLOPE_ROUNDING * (terms * units.x).max())
     except np.linalg.LinAlgError:
         return False
-    return ray is not None and _falls(form, units, H, iterate, forces, ray)
+    return ray is not None and _falls(form, units, H, iterate, terms, ray)
 
 
 def _magnitude(M: Matrix, v: Array) -> Array:
@@ -72,29 +74,33 @@ class _Recession:
     negative, so shift·d vanishes with the shift unless the objective falls along a ray.
     """
 
-    def __init__(self, form: Form, units: Units, H: Matrix, y: Array, residual: Array) -> None:
+    def __init__(
+        self, form: Form, units: NaturalUnits, H: Matrix, y: Array, residual: Array
+    ) -> None:
         self.form, self.units, self.H, self.y, self.residual = form, units, H, y, residual
-        self.system, self.steps = NewtonSystem(form, units), units.z**2
+        self.system, self.steps = KKTSystem(form, units), units.z**2
         self.horizon = HORIZON
 
-    def _solve(self, W: Matrix, shift: float, force: Array) -> Array:
+    def _solve(self, W: Matrix, shift: float, right: Array) -> Array:
         diagonal = shift / self.units.x**2
-        return self.system.solve(self.H, diagonal, W, self.steps, 0.0, force, 0 * self.y)[0]
+        return self.system.solve(self.H, diagonal, W, self.steps, 0.0, right, 0 * self.y)[0]
 
     def _envelope_gradient(self, rows: Array) -> Array:
         return self.form.pair(self.horizon * rows, self.y, self.horizon * self.steps)[1] - self.y
 
-    def _stiffness(self, rows: Array) -> Matrix:
+    def _envelope_hessian(self, rows: Array) -> Matrix:
         steps = self.horizon * self.steps
-        return self.form.stiffness(self.horizon * rows + steps * self.y, steps)
+        return self.form.envelope_hessian(self.horizon * rows + steps * self.y, steps)
 
     def _length(self, d: Array, step: Array, first: float) -> float:
         rows, change = self.form.forward(d), self.form.forward(step)
-        bend = step @ (self.H @ step + _SEARCH_SHIFT * step / self.units.x**2)
+        curvature = step @ (self.H @ step + _SEARCH_SHIFT * step / self.units.x**2)
         start = self._envelope_gradient(rows)
         return exact_length(
             lambda t: (
-                first + t * bend + (self._envelope_gradient(rows + t * change) - start) @ change
+                first
+                + t * curvature
+                + (self._envelope_gradient(rows + t * change) - start) @ change
             ),
             first,
         )
@@ -105,28 +111,28 @@ class _Recession:
         # A search resolves only a share of the residual, so each starts from what the last left.
         while (size := float(np.abs(self.residual * unit).max())) > noise:
             self.horizon = HORIZON * max(self.units.size / size, 1.0)
-            d, unbalanced = self._search(max(noise, _NEGLIGIBLE * size))
-            if not np.abs(unbalanced * unit).max() <= max(noise, _REFINED * size):
+            d, remainder = self._search(max(noise, _NEGLIGIBLE * size))
+            if not np.abs(remainder * unit).max() <= max(noise, _REFINED * size):
                 return self._filtered(d)
             self.y = self.y + self._envelope_gradient(self.form.forward(d))
-            self.residual = unbalanced
+            self.residual = remainder
         return None  # these multipliers are dual feasible
 
     def _search(self, tolerance: float) -> tuple[Array, Array]:
         """Return the minimiser, by Newton's method, and the gradient there without the shift."""
         form, unit = self.form, self.units.x
-        d, unbalanced = np.zeros(form.n), self.residual
+        d, remainder = np.zeros(form.n), self.residual
         for _ in range(_STEPS):
-            gradient = unbalanced + _SEARCH_SHIFT * d / unit**2
-            if min(np.abs(v * unit).max() for v in (gradient, unbalanced)) <= tolerance:
+            gradient = remainder + _SEARCH_SHIFT * d / unit**2
+            if min(np.abs(v * unit).max() for v in (gradient, remainder)) <= tolerance:
                 break
-            step = self._solve(self._stiffness(form.forward(d)), _SEARCH_SHIFT, -gradient)
+            step = self._solve(self._envelope_hessian(form.forward(d)), _SEARCH_SHIFT, -gradient)
             if not (length := self._length(d, step, float(gradient @ step))):
                 break
             d = d + length * step
-            pull = form.backward(self._envelope_gradient(form.forward(d)))
-            unbalanced = self.residual + self.H @ d + pull
-        return d, unbalanced
+            Kty = form.backward(self._envelope_gradient(form.forward(d)))
+            remainder = self.residual + self.H @ d + Kty
+        return d, remainder
 
     def _filtered(self, d: Array) -> Array | None:
         """Remove what the shift has left of the curved parts of d, by inverse iteration."""
@@ -134,15 +140,13 @@ class _Recession:
         rows, length = form.forward(d), np.abs(d / unit).max()
         with contextlib.suppress(np.linalg.LinAlgError):
             for _ in range(_STEPS):
-                filtered = self._solve(self._stiffness(rows), _FILTER_SHIFT, d / unit**2)
+                filtered = self._solve(self._envelope_hessian(rows), _FILTER_SHIFT, d / unit**2)
                 d = filtered * np.sign(filtered @ (d / unit**2))
                 d *= length / np.abs(d / unit).max()
-                # The change may carry d across a bound that it only touched, which must then resist.
-                crossed = _outside(form, self.units, d / length, self.horizon)[1]
-                rows, clean = (
-                    np.where(crossed, form.forward(d), rows),
-                    0 if crossed.any() else clean + 1,
-                )
+                # The change may carry d across a bound that it only touched, which then becomes active.
+                crossed = outside_domain(form, self.units, d / length, self.horizon)[1]
+                rows = np.where(crossed, form.forward(d), rows)
+                clean = 0 if crossed.any() else clean + 1
                 if clean == _FILTERS:
                     break
         return d / length if np.isfinite(d / length).all() else None
@@ -155,50 +159,52 @@ def is_strongly_convex(f: SmoothTerm) -> bool:
         return False
     scale = scipy.sparse.diags_array(H.diagonal() ** -0.5)
     scaled = scale @ H @ scale
-    rounding = _ROUNDING * float(abs(scaled).sum(axis=1).max())
+    rounding = SLOPE_ROUNDING * float(abs(scaled).sum(axis=1).max())
     if scipy.sparse.issparse(scaled):
         return has_positive_pivots(scaled, -rounding)
     return bool(np.linalg.eigvalsh(scaled)[0] > rounding)
 
 
-def _is_definite(form: Form, units: Units, H: Matrix) -> bool:
-    """Return whether H leaves no direction flat, from one solve with a random force."""
+def _is_definite(form: Form, units: NaturalUnits, H: Matrix) -> bool:
+    """Return whether H leaves no direction flat, from one solve with a random right side."""
     bare, none = Form(Problem(form.f)), np.zeros(0)
     probe = np.random.default_rng(0).standard_normal(form.n) / units.x
-    response = NewtonSystem(bare, units._replace(z=none)).solve(
-        H, _SEARCH_SHIFT / units.x**2, bare.stiffness(none, none), none, 0.0, probe, none
+    response = KKTSystem(bare, units._replace(z=none)).solve(
+        H, _SEARCH_SHIFT / units.x**2, bare.envelope_hessian(none, none), none, 0.0, probe, none
     )[0]
     return bool(_SEARCH_SHIFT * np.abs(response / units.x).max() <= _NEGLIGIBLE)
 
 
-def _outside(form: Form, units: Units, ray: Array, horizon: float) -> tuple[Array, Any]:
+def outside_domain(
+    form: Form, units: NaturalUnits, ray: Array, horizon: float
+) -> tuple[Array, Any]:
     """Return the point of G's domain nearest to horizon·K·ray, and which rows are outside it."""
     z = project(form, v := horizon * form.forward(ray), units.z)
     return z, np.abs((z - v) / units.z) > ROWS_FIT * horizon
 
 
 def _falls(
-    form: Form, units: Units, H: Matrix, iterate: Iterate, forces: Array, ray: Array
+    form: Form, units: NaturalUnits, H: Matrix, iterate: Iterate, terms: Array, ray: Array
 ) -> bool:
     """Check that a ray of unit length is feasible and flat, and falls by more than rounding error."""
     f, x, y = form.f, iterate.x, iterate.y
     size = max(units.size, float(np.abs(x / units.x).max()))
     horizon = HORIZON * size
-    z, outside = _outside(form, units, ray, horizon)
+    z, outside = outside_domain(form, units, ray, horizon)
     if outside.any():
         return False
     if f.constant_hessian:  # an iterate far along the ray has a gradient that is all rounding error
         along = ray / units.x**2
         x = x - ray * (along @ x) / (along @ ray)
     # The slope is ∇f'ray + G(z)/horizon. Adding y'(K·ray − z/horizon), which is zero on an exact ray,
-    # cancels the large forces that multiply the ray's own error.
+    # cancels the large terms that multiply the ray's own error.
     slope = (f.gradient(x) + form.backward(y)) @ ray + (form.value(z) - y @ z) / horizon
-    if not slope < -_ROUNDING * (forces + _magnitude(H, x)) @ np.abs(ray):
+    if not slope < -SLOPE_ROUNDING * (terms + _magnitude(H, x)) @ np.abs(ray):
         return False
-    flat = _FLAT * _magnitude(H, ray) @ np.abs(ray)
+    flat = FLAT * _magnitude(H, ray) @ np.abs(ray)
     if f.constant_hessian:
-        return bool(ray @ (H @ ray) <= flat + _LEFTOVER)
-    far = x + _FAR * size * ray
+        return bool(ray @ (H @ ray) <= flat + FLAT_FLOOR)
+    far = x + RAY_LENGTH * size * ray
     if not np.isfinite(f.value(far)):
         return False
-    return bool((f.gradient(far) - f.gradient(x)) @ ray <= _FAR * size * flat - slope / 2)
+    return bool((f.gradient(far) - f.gradient(x)) @ ray <= RAY_LENGTH * size * flat - slope / 2)

@@ -11,7 +11,7 @@ import scipy.sparse
 import ctrlopt as co
 from ctrlopt.problem import matrices
 from ctrlopt.solvers.form import Iterate
-from ctrlopt.solvers.method import Method
+from ctrlopt.solvers.methods.method import Method
 
 RNG = np.random.default_rng(0)
 F, B, T = RNG.normal(size=(30, 10)), RNG.normal(size=30), RNG.normal(size=(14, 10))
@@ -172,11 +172,23 @@ def test_a_distant_minimum_is_not_unbounded(large):
 class Offer(Method):
     """Yields one candidate, so that the status is the judge's opinion of it."""
 
-    def __init__(self, x, z, y):
-        self.candidate = Iterate(*(np.array(v, dtype=float) for v in (x, z, y)))
+    def __init__(self, x, z, y, claim=None, **flags):
+        self.candidate = Iterate(*(np.array(v, dtype=float) for v in (x, z, y)), **flags)
+        self.claim = claim
 
     def iterates(self, run):
         yield self.candidate
+        return self.claim
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("claim", [co.Status.SOLVED, co.Status.INFEASIBLE, co.Status.UNBOUNDED])
+@pytest.mark.parametrize("quick", [False, True])
+def test_a_method_cannot_talk_the_judge_into_a_status(claim, quick):
+    problem = co.Problem(co.LeastSquares(np.eye(1), [3]), co.L1(1))
+    assert co.solve(problem, Offer([2], [2], [1], claim, quick=quick)).status == "solved"
+    # ∇f + y = 0 holds here too, but y is no subgradient.
+    assert co.solve(problem, Offer([1], [1], [2], claim, quick=quick)).status == "inaccurate"
 
 
 @pytest.mark.filterwarnings("ignore")

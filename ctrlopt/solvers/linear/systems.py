@@ -18,16 +18,19 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.matrices import Matrix
-from ctrlopt.solvers import work
-from ctrlopt.solvers.form import Form, Stiffness, has_dense_data, is_small, stored
-from ctrlopt.solvers.saddle import Saddle, pivoted_solver
-from ctrlopt.solvers.scaling import Units
-from ctrlopt.solvers.work import Meter
+from ctrlopt.problem.status import NotConverged
+from ctrlopt.solvers.form import EnvelopeHessian, Form, has_dense_data, is_small, stored
+from ctrlopt.solvers.linear import work
+from ctrlopt.solvers.linear.saddle import Saddle, pivoted_solver
+from ctrlopt.solvers.linear.scaling import NaturalUnits
+from ctrlopt.solvers.linear.work import Meter
 
-_NO_STIFFNESS = 1e-14  # an eigenvalue of W below this is rounding error
-_RIGID = 1e-9  # a compliance below this share of mu fixes its variable
-_SLACK_ROW = 1e-30  # the stiffness of a row that has none, whose inverse must be finite
+_INACTIVE = 1e-14  # an eigenvalue of W below this is rounding error
+_FIXED = 1e-9  # a dual shift below this share of mu fixes its variable
+_LEAST_PENALTY = 1e-30  # the penalty of a row that has none, whose inverse must be finite
 _CG_TOLERANCE, _MOST_CG_STEPS = 1e-9, 3000  # enough for a Newton step to converge superlinearly
+_CG_RESIDUAL = 1e-6  # the most that `exact` accepts; a Hessian by differences allows little better
+_CG_PASSES = 10  # times the n steps of exact arithmetic, since rounding spoils conjugacy
 _INNER_TOLERANCE, _MOST_INNER_STEPS = 1e-13, 200  # so that the outer CG sees a linear map
 
 
@@ -49,20 +52,20 @@ def can_factor(form: Form, x: Array) -> bool:
     return not isinstance(H, LinearOperator) or is_small(*H.shape)
 
 
-class NewtonSystem:
-    """Solves the systems of one problem, by whichever structure it has."""
+class KKTSystem:
+    """Solves the systems of one problem, by whichever structure it has.
 
-    def __init__(self, form: Form, units: Units) -> None:
-        self.form, self.units, self.meter = form, units, Meter()
+    Conjugate gradients may stop short, so the result is only a direction, to be tested by a line
+    search or by the residual at its end. If nothing will test it, ask for `exact`, and they raise.
+    """
+
+    def __init__(self, form: Form, units: NaturalUnits, *, exact: bool = False) -> None:
+        self.form, self.units, self.exact, self.meter = form, units, exact, Meter()
 
     def solve(
         self, H: Matrix, shift: Array, W: Matrix, mu: Array, kappa: float, a: Array, b: Array
     ) -> tuple[Array, Array]:
-        """Return dx and dy, or raise `numpy.linalg.LinAlgError`.
-
-        Conjugate gradients may stop short, and a singular system is solved roughly. So the result is
-        only a direction: callers test it by a line search or by the residual at its end.
-        """
+        """Return dx and dy, or raise `numpy.linalg.LinAlgError`."""
         if is_operator(H, W, self.form.rest):
             dx, dy = self._iterative(H, shift, W, mu, kappa, a, b)
         elif isinstance(T := self.form.rest, matrices.Orthogonal):
@@ -71,9 +74,8 @@ class NewtonSystem:
                 H, shift, active, mu * (1 + kappa), a, np.where(active, b, -b / mu)
             )
         else:
-            dx, dy = (self._reduced if isinstance(W, Stiffness) else self._whole)(
-                H, shift, W, mu, kappa, a, b
-            )
+            solve = self._reduced if isinstance(W, EnvelopeHessian) else self._whole
+            dx, dy = solve(H, shift, W, mu, kappa, a, b)
         if not (np.isfinite(dx).all() and np.isfinite(dy).all()):
             raise np.linalg.LinAlgError("the Newton system is singular")
         return dx, dy
@@ -82,52 +84,46 @@ class NewtonSystem:
         self,
         H: Matrix,
         shift: Array,
-        stiffness: Stiffness,
+        hessian: EnvelopeHessian,
         mu: Array,
         kappa: float,
         a: Array,
         b: Array,
     ) -> tuple[Array, Array]:
         """Solve only for the free variables and the active rows. Each normal is one more row."""
-        form, n, (W, normals, across, along) = self.form, self.form.n, stiffness
-        first, active = n * form.direct, W > _NO_STIFFNESS
+        form, n, (W, normals, across, along) = self.form, self.form.n, hessian
+        first, active = n * form.direct, W > _INACTIVE
         safe = np.where(active, W, 1.0)
-        compliance, target = mu * (1 + kappa * W) / safe, b / safe
+        dual_shift, target = mu * (1 + kappa * W) / safe, b / safe
         dy = np.where(active, 0.0, -b / mu)
-        right, dx, diagonal, free = (
-            a - form.backward(dy),
-            np.zeros(n),
-            shift.copy(),
-            np.ones(n, bool),
-        )
+        right, dx = a - form.backward(dy), np.zeros(n)
+        diagonal, free = shift.copy(), np.ones(n, bool)
         if form.direct:
-            free = ~(active[:n] & (compliance[:n] <= _RIGID * mu[:n]))
-            spring = np.divide(1.0, compliance[:n], out=np.zeros(n), where=active[:n] & free)
+            free = ~(active[:n] & (dual_shift[:n] <= _FIXED * mu[:n]))
+            penalty = np.divide(1.0, dual_shift[:n], out=np.zeros(n), where=active[:n] & free)
             dx[~free] = target[:n][~free]
-            diagonal += spring
-            right += spring * target[:n] - H @ dx
+            diagonal += penalty
+            right += penalty * target[:n] - H @ dx
         rows, columns = np.flatnonzero(active[first:]), np.flatnonzero(free)
         A, unit = form.rest[rows], self.units.z[first:][rows]
-        compliance, target = compliance[first:][rows], target[first:][rows]
+        dual_shift, target = dual_shift[first:][rows], target[first:][rows]
         if len(along):
             # mu and the unit are the same on all the entries of a normal.
-            mean, bent = normals.power(2), normals @ form.K
-            A, unit = (
-                matrices.stack([A, bent]) if len(rows) else bent,
-                np.r_[unit, mean @ self.units.z],
-            )
+            mean, normal_rows = normals.power(2), normals @ form.K
+            A = matrices.stack([A, normal_rows]) if len(rows) else normal_rows
+            unit = np.r_[unit, mean @ self.units.z]
             extra = (mean @ mu) * (1 + kappa * along) * (1 + kappa * across) / (along - across)
-            compliance, target = np.r_[compliance, extra], np.r_[target, -kappa * (normals @ b)]
+            dual_shift, target = np.r_[dual_shift, extra], np.r_[target, -kappa * (normals @ b)]
         part = _submatrix(H, columns) if len(columns) < n else H
         scale = np.concatenate([self.units.x[columns], 1 / unit])
         saddle = Saddle(part, A[:, columns] if len(columns) < n else A, scale, self.meter)
-        solve = saddle.solver(diagonal[columns], compliance)
+        solve = saddle.solver(diagonal[columns], dual_shift)
         solution = solve(np.concatenate([right[columns], target - A @ dx]))
-        dx[columns], dy[first + rows], pull = np.split(
+        dx[columns], dy[first + rows], normal_dy = np.split(
             solution, np.cumsum([len(columns), len(rows)])
         )
         if len(along):
-            dy += pull @ normals
+            dy += normal_dy @ normals
         if form.direct:
             dy[:n] += active[:n] * (a - H @ dx - shift * dx - form.backward(dy))
         return dx, dy
@@ -150,78 +146,83 @@ class NewtonSystem:
         """Eliminate dy, and solve for dx by conjugate gradients."""
         form, units = self.form, self.units
 
-        stiffening, passes = work.prox(form), work.product(H) + 2 * work.product(form.rest)
+        W_work, passes = work.prox(form), work.product(H) + 2 * work.product(form.rest)
 
-        def stiffen(v: Array) -> Array:
-            self.meter.spent += stiffening
-            return np.asarray(W.apply(lambda w: w, v) if isinstance(W, Stiffness) else W @ v)
+        def times_W(v: Array) -> Array:
+            self.meter.spent += W_work
+            return np.asarray(W.apply(lambda w: w, v) if isinstance(W, EnvelopeHessian) else W @ v)
 
-        def relax(v: Array) -> Array:
+        def eliminate(v: Array) -> Array:
             """Return (I + kappa·W)⁻¹v / mu."""
-            if isinstance(W, Stiffness):
+            if isinstance(W, EnvelopeHessian):
                 return np.asarray(W.apply(lambda w: 1 / (1 + kappa * w), v) / mu)
-            system = matrices.operator(len(v), lambda d: d + kappa * stiffen(d))
-            return np.asarray(
-                cg(system, v, rtol=_INNER_TOLERANCE, maxiter=_MOST_INNER_STEPS)[0] / mu
-            )
+            system = matrices.operator(len(v), lambda d: d + kappa * times_W(d))
+            return self._cg(system, v, _INNER_TOLERANCE, _MOST_INNER_STEPS) / mu
 
         def product(scaled: Array) -> Array:
             d = units.x * scaled
             self.meter.spent += passes + 3 * work.CALL
             return np.asarray(
-                units.x * (H @ d + shift * d + form.backward(relax(stiffen(form.forward(d)))))
+                units.x * (H @ d + shift * d + form.backward(eliminate(times_W(form.forward(d)))))
             )
 
-        # Springs on the variables themselves are the part of the diagonal that is known.
+        # The rows of the identity give the part of the diagonal that is known.
         diagonal = np.ones(form.n)
-        if form.direct and isinstance(W, Stiffness):
+        if form.direct and isinstance(W, EnvelopeHessian):
             diagonal += units.x**2 * (W.diagonal / (1 + kappa * W.diagonal) / mu)[: form.n]
-        right = units.x * (a + form.backward(relax(b)))
+        right = units.x * (a + form.backward(eliminate(b)))
         preconditioner = matrices.operator(form.n, lambda r: r / diagonal)
-        scaled = cg(
-            matrices.operator(form.n, product),
-            right,
-            rtol=_CG_TOLERANCE,
-            maxiter=min(10 * form.n, _MOST_CG_STEPS),
-            M=preconditioner,
-        )[0]
-        dx = units.x * scaled
-        return dx, relax(stiffen(form.forward(dx)) - b)
+        system, steps = matrices.operator(form.n, product), min(_CG_PASSES * form.n, _MOST_CG_STEPS)
+        dx = units.x * self._cg(system, right, _CG_TOLERANCE, steps, preconditioner)
+        return dx, eliminate(times_W(form.forward(dx)) - b)
+
+    def _cg(
+        self, M: Matrix, right: Array, rtol: float, steps: int, preconditioner: Matrix = None
+    ) -> Array:
+        v = np.asarray(cg(M, right, rtol=rtol, maxiter=steps, M=preconditioner)[0])
+        if self.exact:
+            residual, size = np.linalg.norm(M @ v - right), np.linalg.norm(right)
+            if np.isfinite(size) and not residual <= _CG_RESIDUAL * size:
+                raise NotConverged(
+                    f"conjugate gradients on a Newton system stopped with a relative residual of "
+                    f"{residual / size:.1e}; give the Hessian of f, T and h as matrices"
+                )
+        return v
 
 
-class SpringSystem:
-    """(H + shift) dx + K'dy = a with dy = stiffness·K dx + offset, on all rows, for a quadratic f.
+class PenaltySystem:
+    """(H + shift) dx + K'dy = a with dy = penalty·K dx + offset, on all rows, for a quadratic f.
 
     The pattern never changes, so a sparse one is ordered once. The shift, and everything on the
     rows, is in natural units.
     """
 
-    def __init__(self, form: Form, units: Units, x: Array, meter: Meter) -> None:
+    def __init__(self, form: Form, units: NaturalUnits, x: Array, meter: Meter) -> None:
         self.form, self.units, self.first = form, units, form.n * form.direct
         scale = np.concatenate([units.x, 1 / units.z[self.first :]])
         self.saddle = Saddle(stored(form.f.hessian(x)), form.rest, scale, meter, repeated=True)
 
     def solver(
-        self, shift: float, stiffness: Array, *, refined: bool = True
+        self, shift: float, penalty: Array, *, refined: bool = True
     ) -> Callable[[Array, Array], tuple[Array, Array]]:
         """Return the map from a and the offset to dx and K dx."""
         form, first, unit = self.form, self.first, self.units.z
-        diagonal, stiffness = shift / self.units.x**2, np.maximum(stiffness, _SLACK_ROW)
+        diagonal, penalty = shift / self.units.x**2, np.maximum(penalty, _LEAST_PENALTY)
         if first:
-            diagonal += (stiffness / unit**2)[:first]
-        solve = self.saddle.solver(diagonal, (unit**2 / stiffness)[first:], refined=refined)
-        # A stiff row's offset is large, and a slack row's offset / stiffness is. Each goes to the
-        # side of the system on which it is small.
-        stiff = stiffness > 1
-        stiff[:first] = False
+            diagonal += (penalty / unit**2)[:first]
+        solve = self.saddle.solver(diagonal, (unit**2 / penalty)[first:], refined=refined)
+        # If penalty > 1, offset / penalty is the smaller, and goes to the row's own equation.
+        # Otherwise K'offset goes to the equation of x.
+        large = penalty > 1
+        large[:first] = False
 
         def apply(a: Array, offset: Array) -> tuple[Array, Array]:
-            target = np.where(stiff, -offset / stiffness, 0.0)
-            top = a - form.backward(np.where(stiff, 0.0, offset) / unit)
+            target = np.where(large, -offset / penalty, 0.0)
+            top = a - form.backward(np.where(large, 0.0, offset) / unit)
             v = solve(np.concatenate([top, (target * unit)[first:]]))
             dz = form.forward(dx := v[: form.n]) / unit
-            # On a stiff row, the product's rounding error would be magnified in dy.
-            dz[stiff] = (target[first:] + v[form.n :] * (unit / stiffness)[first:])[stiff[first:]]
+            # dy = penalty·K dx + offset would magnify the rounding error of K dx, so invert it.
+            dz[large] = (target[first:] + v[form.n :] * (unit / penalty)[first:])[large[first:]]
             return dx, dz
 
         return apply

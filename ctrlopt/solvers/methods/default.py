@@ -13,14 +13,14 @@ from itertools import islice
 import numpy as np
 
 from ctrlopt.problem.arrays import Array
-from ctrlopt.solvers import work
-from ctrlopt.solvers.first_order import admm_steps, gradient_steps
-from ctrlopt.solvers.form import Iterate, is_small
-from ctrlopt.solvers.interior import suits_interior_point
-from ctrlopt.solvers.lasso import is_lasso, working_set_iterates
-from ctrlopt.solvers.linear import can_factor
-from ctrlopt.solvers.method import Iterates, Method, Run
-from ctrlopt.solvers.newton import second_order_iterates
+from ctrlopt.solvers.form import Iterate, is_lasso, is_small
+from ctrlopt.solvers.linear import work
+from ctrlopt.solvers.linear.systems import can_factor
+from ctrlopt.solvers.methods.first_order import admm_steps, gradient_steps
+from ctrlopt.solvers.methods.interior import suits_interior_point
+from ctrlopt.solvers.methods.lasso import working_set_iterates
+from ctrlopt.solvers.methods.method import Iterates, Method, Run
+from ctrlopt.solvers.methods.newton import second_order_iterates
 
 _HANDICAP = 3e-3  # of work: what Newton's method solves in less keeps its full accuracy
 _LEAST_BATCH = 10  # first-order steps between candidates, since a check costs several steps
@@ -117,10 +117,10 @@ def _race(run: Run, x: Array, y: Array) -> Iterator[Iterate]:
 class Newton(Method):
     """The second-order primal-dual method, raced by first-order ones. It fits every convex problem."""
 
-    max_iter, finishes = 3000, True
+    max_iter, superlinear = 3000, True
 
-    def prepare(self, run: Run) -> None:
-        run.judge.strict = is_lasso(run.form)
+    def first(self, run: Run) -> Iterate:
+        return super().first(run)._replace(quick=True)
 
     def iterates(self, run: Run) -> Iterates:
         x, y = run.x, run.y
@@ -128,7 +128,6 @@ class Newton(Method):
             for iterate in working_set_iterates(run):
                 x, y = iterate.x, iterate.y
                 yield iterate
-            run.judge.strict = False
             yield Iterate(x, x, y)
         yield from _race(run, x, y)
         return None

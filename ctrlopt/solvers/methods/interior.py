@@ -16,10 +16,10 @@ import numpy as np
 
 from ctrlopt.problem.arrays import Array
 from ctrlopt.solvers.form import Form, Iterate
-from ctrlopt.solvers.hinges import as_hinges, is_piecewise
-from ctrlopt.solvers.linear import SpringSystem, can_factor
-from ctrlopt.solvers.scaling import Units
-from ctrlopt.solvers.work import Meter
+from ctrlopt.solvers.linear.scaling import NaturalUnits
+from ctrlopt.solvers.linear.systems import PenaltySystem, can_factor
+from ctrlopt.solvers.linear.work import Meter
+from ctrlopt.solvers.methods.hinges import as_hinges, is_piecewise
 
 _REGULARIZATION = 1e-9  # of the variables and the rows, so that LDL' needs no pivoting
 _LEAST_SHIFT = 1e-14  # a shift below the rounding error of H leaves it singular
@@ -34,7 +34,7 @@ _FIRST_SHIFT = 1e-6  # keeps the start near x along directions that neither f no
 _MOST_BALANCE = 1e12  # beyond this ratio, the smaller of x and y is rounding error
 
 
-class _Point(NamedTuple):
+class _Variables(NamedTuple):
     """An iterate, or a step from one."""
 
     x: Array
@@ -48,11 +48,11 @@ def suits_interior_point(form: Form) -> bool:
     return form.f.constant_hessian and is_piecewise(form) and can_factor(form, np.zeros(form.n))
 
 
-class _Path:
+class _CentralPath:
     """The central path of one problem."""
 
-    def __init__(self, form: Form, units: Units, x: Array, meter: Meter) -> None:
-        self.form, self.units, self.system = form, units, SpringSystem(form, units, x, meter)
+    def __init__(self, form: Form, units: NaturalUnits, x: Array, meter: Meter) -> None:
+        self.form, self.units, self.system = form, units, PenaltySystem(form, units, x, meter)
         self.hinges = as_hinges(form, units.z)
         self.count, self.finite = len(self.hinges.row), len(self.hinges.weight)
 
@@ -67,7 +67,7 @@ class _Path:
     def _stationarity(self, x: Array, y: Array) -> Array:
         return self.form.f.gradient(x) + self.form.backward(y / self.units.z)
 
-    def multipliers(self, point: _Point) -> Array:
+    def multipliers(self, point: _Variables) -> Array:
         """Return y."""
         G = self.hinges
         y = G.slope + self._per_row(G.sign * point.dual[: self.count], point.equality)
@@ -75,35 +75,32 @@ class _Path:
 
     def balance(self, x: Array, y: Array) -> float:
         """Return the ratio of the size of x to that of y."""
-        distance, force = np.linalg.norm(x / self.units.x), np.linalg.norm(y)
-        return (
-            float(np.clip(distance / force, 1 / _MOST_BALANCE, _MOST_BALANCE))
-            if distance and force
-            else 1.0
-        )
+        x_size, y_size = np.linalg.norm(x / self.units.x), np.linalg.norm(y)
+        ratio = x_size / y_size if x_size and y_size else 1.0
+        return float(np.clip(ratio, 1 / _MOST_BALANCE, _MOST_BALANCE))
 
     def _regularization(self, balance: float) -> tuple[float, float]:
-        """Return a shift and a compliance with shift·‖x‖ ≪ ‖y‖ and compliance·‖y‖ ≪ ‖x‖."""
+        """Return shifts of x and y with shift·‖x‖ ≪ ‖y‖ and dual_shift·‖y‖ ≪ ‖x‖."""
         shift = max(_REGULARIZATION / max(balance, 1.0), _LEAST_SHIFT)
         return shift, _REGULARIZATION * min(balance, 1.0)
 
-    def start(self, x: Array) -> _Point:
-        """Minimise f with each row on a spring to its prox, and move every pair well inside."""
+    def start(self, x: Array) -> _Variables:
+        """Minimise f plus ½‖z − prox(z₀)‖², and move every pair well inside."""
         form, units, G = self.form, self.units, self.hinges
         z = self._rows(x)
-        stretch = z - form.prox(z * units.z, units.z**2) / units.z
+        offset = z - form.prox(z * units.z, units.z**2) / units.z
         solve = self.system.solver(_FIRST_SHIFT, np.ones(form.rows))
-        dx, dz = solve(-form.f.gradient(x), stretch)
-        x, z, y = x + dx, z + dz, stretch + dz
+        dx, dz = solve(-form.f.gradient(x), offset)
+        x, z, y = x + dx, z + dz, offset + dz
         beyond = G.sign * (z[G.row] - G.knot)
         margin = max(np.abs(y).max(), beyond[self.finite :].max(initial=0.0)) or units.size or 1.0
         slack, excess = np.maximum(-beyond, 0) + margin, np.maximum(beyond, 0) + margin
         multiplier = margin**2 / slack
         multiplier[: self.finite] = G.weight / 2
         primal = np.concatenate([slack, excess[: self.finite]])
-        return _Point(x, primal, np.concatenate([multiplier, G.weight / 2]), y[G.fixed])
+        return _Variables(x, primal, np.concatenate([multiplier, G.weight / 2]), y[G.fixed])
 
-    def step(self, point: _Point, y: Array) -> tuple[_Point, float]:
+    def step(self, point: _Variables, y: Array) -> tuple[_Variables, float]:
         """Return the next point, and the share of the Newton step that led to it."""
         G, count, finite = self.hinges, self.count, self.finite
         x, primal, dual, _ = point
@@ -114,31 +111,31 @@ class _Path:
             total[:finite] += sign * pairs[count:]
             return total
 
-        compliance = per_hinge(primal / dual, 1) + least
-        solve = self.system.solver(shift, G.curvature + self._per_row(1 / compliance, 1 / least))
-        force, violation = -self._stationarity(x, y), z[G.fixed] - G.level
+        dual_shift = per_hinge(primal / dual, 1) + least
+        solve = self.system.solver(shift, G.curvature + self._per_row(1 / dual_shift, 1 / least))
+        right, violation = -self._stationarity(x, y), z[G.fixed] - G.level
         beyond = G.sign * (z[G.row] - G.knot)
 
-        def direction(products: Array) -> _Point:
+        def direction(products: Array) -> _Variables:
             """Return the Newton step towards primal·dual = products."""
             aim = beyond + per_hinge(products / dual, -1)
-            dx, dz = solve(force, self._per_row(G.sign * aim / compliance, violation / least))
-            change = (G.sign * dz[G.row] + aim) / compliance
+            dx, dz = solve(right, self._per_row(G.sign * aim / dual_shift, violation / least))
+            change = (G.sign * dz[G.row] + aim) / dual_shift
             change = np.concatenate([change, -change[:finite]])
             slacks = (products - primal * change) / dual - primal
-            return _Point(dx, slacks, change, (dz[G.fixed] + violation) / least)
+            return _Variables(dx, slacks, change, (dz[G.fixed] + violation) / least)
 
-        def reach(step: _Point) -> float:
+        def longest_step(step: _Variables) -> float:
             fastest = -min((step.primal / primal).min(), (step.dual / dual).min())
             return float(_TO_BOUNDARY / max(fastest, _TO_BOUNDARY))
 
         predictor, gap = direction(np.zeros(len(dual))), float(primal @ dual)
-        length = reach(predictor)
+        length = longest_step(predictor)
         predicted = (primal + length * predictor.primal) @ (dual + length * predictor.dual)
         centre = min(float(predicted / gap), 1.0) ** 3 * gap / len(dual)
         corrector = direction(centre - length * predictor.primal * predictor.dual)
-        length = reach(corrector)
-        return _Point(*(a + length * b for a, b in zip(point, corrector, strict=True))), length
+        length = longest_step(corrector)
+        return _Variables(*(a + length * b for a, b in zip(point, corrector, strict=True))), length
 
     def candidate(self, x: Array, y: Array) -> Iterate:
         """Return the candidate that (x, y) stands for, whose z has exact zeros and bounds."""
@@ -155,22 +152,22 @@ class _Path:
         steps, factored, previous = balance * unit**2, np.zeros(0), np.inf
         for step in range(_FINISHING_STEPS):
             v = (Kx := form.forward(x)) + steps * y / unit
-            apart, force = (Kx - form.prox(v, steps)) / unit, -self._stationarity(x, y)
-            error = max(np.abs(apart).max() / balance, np.abs(force * self.units.x).max())
+            violation, right = (Kx - form.prox(v, steps)) / unit, -self._stationarity(x, y)
+            error = max(np.abs(violation).max() / balance, np.abs(right * self.units.x).max())
             if step > 1 and not error < previous / 2:
                 return
-            W, previous = form.stiffness(v, steps).diagonal, error
-            compliance = balance * (1 - W) + least * W
+            W, previous = form.envelope_hessian(v, steps).diagonal, error
+            dual_shift = balance * (1 - W) + least * W
             if not np.array_equal(W, factored):
-                solve, factored = self.system.solver(shift, W / compliance), W
-            dx, dz = solve(force, apart / compliance)
-            x, y = x + dx, y + (W * dz + apart) / compliance
+                solve, factored = self.system.solver(shift, W / dual_shift), W
+            dx, dz = solve(right, violation / dual_shift)
+            x, y = x + dx, y + (W * dz + violation) / dual_shift
             yield self.candidate(x, y)
 
 
-def interior_iterates(form: Form, units: Units, x: Array, meter: Meter) -> Iterator[Iterate]:
+def interior_iterates(form: Form, units: NaturalUnits, x: Array, meter: Meter) -> Iterator[Iterate]:
     """Yield candidates until progress stops, as it does if the problem has no solution."""
-    path = _Path(form, units, x, meter)
+    path = _CentralPath(form, units, x, meter)
     if not path.count:
         return
     point = path.start(x)

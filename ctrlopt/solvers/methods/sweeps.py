@@ -11,8 +11,14 @@ from ctrlopt.compiling import compile_cached
 from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.problem.least_squares import LeastSquares
 
-_RELAXATION, _MEMORY = 1.15, 6
-_CACHED = 500_000  # entries of F
+_RELAXATION = 1.15  # mild over-relaxation, which suits nearly orthogonal columns
+_MEMORY = 6  # sweeps that Anderson's method mixes; older ones have another free set
+_RIDGE = 1e-12  # of the diagonal of its normal equations, which are nearly singular
+_ATTEMPTS, _TIGHTENING = 5, 3  # the goal is only an estimate, so it is divided if x does not pass
+_SINGLE_RANGE, _SINGLE_ROUNDING = 1e40, 3e-8  # of float32: squares well within it, and its error
+_PERIOD, _DENSE = 4, 0.8  # zeros are swept once in a period, unless this share of x is nonzero
+_TINY = 1e-300  # keeps the ratio of two errors defined
+_CACHED = 500_000  # entries of F that fit in a processor's cache
 _SLOW = 0.7  # a sweep that leaves more of the error than this is not worth repeating
 
 
@@ -76,12 +82,14 @@ def sweeps(
     x, squares = x.copy(), f.column_squares
     goal = tol * (weight[weight > 0].min() if weight.any() else np.abs(gradient).max())
     # Beyond the cache a sweep waits on memory, so the first ones read F in single precision.
-    rough = f.F.size > _CACHED and 1e-40 < squares.min() <= squares.max() < 1e40
-    for attempt in range(5):
-        columns, aim, residual = f.F.T, goal / 3**attempt, f.residual(x).copy()
+    rough = (
+        f.F.size > _CACHED and 1 / _SINGLE_RANGE < squares.min() <= squares.max() < _SINGLE_RANGE
+    )
+    for attempt in range(_ATTEMPTS):
+        columns, aim, residual = f.F.T, goal / _TIGHTENING**attempt, f.residual(x).copy()
         if rough and attempt == 0:
             columns = columns.astype(np.float32)
-            aim = max(aim, 3e-8 * np.sqrt(squares.mean() * np.mean(residual**2)))
+            aim = max(aim, _SINGLE_ROUNDING * np.sqrt(squares.mean() * np.mean(residual**2)))
         converged = _converge(columns, squares, weight, x, residual, aim)
         yield x.copy()
         if not converged:
@@ -96,12 +104,11 @@ def _converge(
     changes, results = np.empty((_MEMORY, n)), np.empty((_MEMORY, n + len(residual)))
     errors: list[float] = []
     while len(errors) < 2 or errors[-1] * min(errors[-1] / errors[-2], 1.0) > goal:
-        # Entries at zero are looked at less often, unless they are few.
-        everything = len(errors) % 4 == 1 or not errors or 5 * np.count_nonzero(x) > 4 * n
+        everything = len(errors) % _PERIOD == 1 or not errors or np.count_nonzero(x) > _DENSE * n
         order, row = usable if everything else x.nonzero()[0], len(errors) % _MEMORY
         changes[row] = x
-        errors.append(run(columns, squares, weight, order, x, residual) + 1e-300)
-        if len(errors) > 8 and errors[-1] > _SLOW**4 * errors[-5]:
+        errors.append(run(columns, squares, weight, order, x, residual) + _TINY)
+        if len(errors) > 2 * _PERIOD and errors[-1] > _SLOW**_PERIOD * errors[-1 - _PERIOD]:
             return False
         changes[row] -= x
         results[row, :n], results[row, n:] = x, residual
@@ -113,7 +120,7 @@ def _converge(
 def _extrapolate(changes: Array, results: Array, weight: Array, x: Array, residual: Array) -> None:
     """Anderson's method: mix the last sweeps' results so that their changes cancel, if that helps."""
     products = changes.dot(changes.T)
-    products.flat[:: len(products) + 1] *= 1 + 1e-12
+    products.flat[:: len(products) + 1] *= 1 + _RIDGE
     _, shares, fault = lapack.dposv(products, np.ones(len(products)))
     if not fault:
         mixed = (shares / shares.sum()).dot(results)

@@ -14,8 +14,14 @@ from ctrlopt.problem.separable import Separable
 from ctrlopt.problem.smooth import SmoothTerm
 from ctrlopt.solvers.form import Form, stored
 
+_PROBES = 8  # random vectors for the mean of an operator's diagonal, needed only roughly
+_FLAT = 1e-12  # of the median curvature; a smaller one may be the rounding error of a zero
+_EQUILIBRATIONS = 10  # passes of Ruiz's scaling, each of which halves the logarithm of the spread
+_VANISHING_STEP = 1e-100  # with this step, the prox of G projects on its domain
+_NO_BOUND = 1e12  # in natural units: a bound beyond half of this says nothing of the size
 
-class Units(NamedTuple):
+
+class NaturalUnits(NamedTuple):
     """In units of `x` and `z`, the Hessian's diagonal and the rows of K have a size near one."""
 
     x: Array
@@ -24,7 +30,12 @@ class Units(NamedTuple):
 
 
 def _probes(size: int) -> Array:
-    return np.random.default_rng(0).choice([-1.0, 1.0], (size, 8))
+    return np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES))
+
+
+def random_direction(size: int) -> Array:
+    """Return a unit vector in no special direction, the same each time."""
+    return np.asarray(np.random.default_rng(0).choice([-1.0, 1.0], size) / np.sqrt(size))
 
 
 def squares(M: Matrix, weights: Array) -> Array:
@@ -50,30 +61,30 @@ def curvatures(f: SmoothTerm, x: Array) -> Array:
     return np.asarray(np.abs(np.nan_to_num(H.diagonal(), posinf=0.0)))
 
 
-def natural_units(form: Form, x: Array) -> Units:
+def natural_units(form: Form, x: Array) -> NaturalUnits:
     """Choose units at a starting point."""
     H, K, gradient = curvatures(form.f, x), form.K, form.f.gradient(x)
-    curved = 1e-12 * np.median(H[H > 0]) < H if H.any() else H > 0
-    # A least-squares term's slope shrinks with its column, so only rows could overrule that unit.
+    curved = _FLAT * np.median(H[H > 0]) < H if H.any() else H > 0
+    # In least squares |∇f_i| ≤ √H_ii·‖Fx − b‖, so without rows even a tiny H_ii gives a sound unit.
     if curved.all() or (isinstance(form.f, LeastSquares) and H.all() and not form.rest.shape[0]):
         columns = H**-0.5
     else:
         # Where f is flat, only the rows can give a variable its unit.
         columns = np.ones(form.n)
-        for _ in range(10):
+        for _ in range(_EQUILIBRATIONS):
             rows = squares(K, columns**2)
             sizes = squares(K.T, 1 / np.where(rows > 0, rows, 1.0)) * columns**2
             columns /= np.where(sizes > 0, sizes, 1.0) ** 0.25
         # A slope over a distance is a curvature too, and all that a linear program has.
         distance = _extent(form, x, _row_units(form, columns)) or 1.0
-        bend = np.median((H * columns**2)[curved]) if curved.any() else 0.0
+        median = np.median((H * columns**2)[curved]) if curved.any() else 0.0
         typical = max(
             float(np.linalg.norm(gradient * columns) / np.sqrt(form.n) / distance),
-            bend * curved.mean(),
+            median * curved.mean(),
         )
-        # A curvature that is slight only beside the others' is still the variable's own unit.
-        bends, alone = H * columns**2, squares(K.T, np.ones(form.rows)) == 0
-        own = (H > 0) & (alone | (bends > 1e-12 * np.median(bends)).all())
+        # H_ii gives the unit of a variable in no row, and of all if none is flat after equilibration.
+        scaled, alone = H * columns**2, squares(K.T, np.ones(form.rows)) == 0
+        own = (H > 0) & (alone | (scaled > _FLAT * np.median(scaled)).all())
         columns = np.where(own, H, np.maximum(H, (typical or 1.0) / columns**2)) ** -0.5
     rows = _row_units(form, columns)
     size = max(
@@ -81,7 +92,7 @@ def natural_units(form: Form, x: Array) -> Units:
         float(np.abs(x / columns).max()),
         _extent(form, x, rows, near=True),
     )
-    return Units(columns, rows, size)
+    return NaturalUnits(columns, rows, size)
 
 
 def _row_units(form: Form, columns: Array) -> Array:
@@ -99,17 +110,16 @@ def _row_units(form: Form, columns: Array) -> Array:
 
 def project(form: Form, v: Array, rows: Array) -> Array:
     """Return the nearest point of G's domain, which is its prox with a vanishing step."""
-    return form.prox(v, 1e-100 * rows**2)
+    return form.prox(v, _VANISHING_STEP * rows**2)
 
 
 def _extent(form: Form, x: Array, rows: Array, *, near: bool = False) -> float:
-    """Return how far G's domain is from Kx or, unless `near`, how far its walls typically are."""
+    """Return how far G's domain is from Kx or, unless `near`, how far its bounds typically are."""
     start = form.forward(x)
     if near or not form.rows:
         return float(np.abs((project(form, start, rows) - start) / rows).max(initial=0.0))
-    far = 1e12
-    walls = np.abs(
-        [(project(form, start + side * far * rows, rows) - start) / rows for side in (-1, 1)]
+    bounds = np.abs(
+        [(project(form, start + side * _NO_BOUND * rows, rows) - start) / rows for side in (-1, 1)]
     )
-    walls = walls[(walls > 0) & (walls < far / 2)]
-    return float(np.exp(np.log(walls).mean())) if walls.size else 0.0
+    bounds = bounds[(bounds > 0) & (bounds < _NO_BOUND / 2)]
+    return float(np.exp(np.log(bounds).mean())) if bounds.size else 0.0

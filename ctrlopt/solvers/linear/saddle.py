@@ -1,6 +1,6 @@
-"""Factors of the quasi-definite matrix [H + diag(diagonal), A'; A, −diag(compliance)].
+"""Factors of the quasi-definite matrix [H + diag(diagonal), A'; A, −diag(dual_shift)].
 
-A row's compliance is the inverse of its stiffness: near zero for an equation, large for a slack row.
+A row's dual shift is the inverse of its penalty: near zero for an equation, large if it is inactive.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,8 @@ from scipy.sparse.linalg import splu
 from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.matrices import Matrix
-from ctrlopt.solvers import work
-from ctrlopt.solvers.work import Meter
+from ctrlopt.solvers.linear import work
+from ctrlopt.solvers.linear.work import Meter
 
 Solve = Callable[[Array], Array]
 
@@ -24,7 +24,9 @@ _MOST_PIVOTED = 200  # unknowns; a larger dense system is worth reducing to a de
 _LEAST_PIVOT = 1e-6  # in natural units: eliminating a flatter variable magnifies rounding error
 _EXACT = 1e-13  # a relative residual that refinement cannot lower
 _USABLE = 1e-6  # a relative residual above this calls for a more stable factorization
-_REFINEMENTS = 2
+_REFINEMENTS = 2  # factors that need more are too inexact to be worth keeping
+_MOST_FILL = 20  # times the entries of A: beyond it, AA' costs more to factor than the whole system
+_PIVOT_THRESHOLD = 0.1  # the usual compromise between sparse factors and stable ones
 
 
 class Saddle:
@@ -41,7 +43,7 @@ class Saddle:
         self.meter, self._ldl_work = meter, (0.0, 0.0)
         self._ldl: Any = None
 
-    def solver(self, diagonal: Array, compliance: Array, *, refined: bool = True) -> Solve:
+    def solver(self, diagonal: Array, dual_shift: Array, *, refined: bool = True) -> Solve:
         """Return the solver, which holds until the next call and may raise `LinAlgError`.
 
         It tries the cheapest factorization first, and a more stable one if the residual is large.
@@ -49,8 +51,8 @@ class Saddle:
         the cheapest is returned as it is, which is for systems that are well conditioned.
         """
         if self.n == 0:
-            return lambda right: np.asarray(-right / compliance)
-        untried = [partial(way, diagonal, compliance) for way in self._factorizations(diagonal)]
+            return lambda right: np.asarray(-right / dual_shift)
+        untried = [partial(way, diagonal, dual_shift) for way in self._factorizations(diagonal)]
         if not refined:
             return untried[0]()
         solve: Solve | None = None
@@ -59,7 +61,7 @@ class Saddle:
             dx, dy = v[: self.n], v[self.n :]
             self.meter.spent += work.product(self.H) + 2 * work.product(self.A)
             top = self.H @ dx + diagonal * dx + self._transpose @ dy
-            return np.asarray(right - np.concatenate([top, self.A @ dx - compliance * dy]))
+            return np.asarray(right - np.concatenate([top, self.A @ dx - dual_shift * dy]))
 
         def checked(right: Array) -> Array:
             nonlocal solve
@@ -103,33 +105,30 @@ class Saddle:
         self.meter.spent += work.ASSEMBLY + work.gram(eliminated)
         if not scipy.sparse.issparse(M):
             # The transpose is the same matrix in LAPACK's order, which spares a slow copy.
-            return _metered(
-                matrices.definite_solver(M.T if M.flags.c_contiguous else M),
-                work.dense_factors(len(M)),
-                self.meter,
-            )
+            solve = matrices.definite_solver(M.T if M.flags.c_contiguous else M)
+            return _metered(solve, work.dense_factors(len(M)), self.meter)
         factor = matrices.symmetric_factors(M)
         return _metered(factor.solve, work.sparse_factors(M.shape[0], factor.nnz // 2), self.meter)
 
-    def _on_variables(self, diagonal: Array, compliance: Array) -> Solve:
-        """Eliminate the rows, and factor H + diag(diagonal) + A'·diag(1/compliance)·A."""
+    def _on_variables(self, diagonal: Array, dual_shift: Array) -> Solve:
+        """Eliminate the rows, and factor H + diag(diagonal) + A'·diag(1/dual_shift)·A."""
         A, n, diags = self.A, self.n, scipy.sparse.diags_array
-        springs = diags(diagonal)
-        if len(compliance):
-            springs = springs + matrices.gram(A, diags(1 / compliance))
-        solve = self._definite(A, self.H + springs)
+        penalty = diags(diagonal)
+        if len(dual_shift):
+            penalty = penalty + matrices.gram(A, diags(1 / dual_shift))
+        solve = self._definite(A, self.H + penalty)
 
         def apply(r: Array) -> Array:
-            dx = solve(r[:n] + self._transpose @ (r[n:] / compliance))
-            return np.concatenate([dx, (A @ dx - r[n:]) / compliance])
+            dx = solve(r[:n] + self._transpose @ (r[n:] / dual_shift))
+            return np.concatenate([dx, (A @ dx - r[n:]) / dual_shift])
 
         return apply
 
-    def _on_rows(self, diagonal: Array, compliance: Array) -> Solve:
+    def _on_rows(self, diagonal: Array, dual_shift: Array) -> Solve:
         """Eliminate the variables, for a diagonal H."""
         A, n, pivots = self.A, self.n, self.H.diagonal() + diagonal
         M = matrices.gram(self._transpose, scipy.sparse.diags_array(1 / pivots))
-        solve = self._definite(self._transpose, _plus_diagonal(M, compliance))
+        solve = self._definite(self._transpose, _plus_diagonal(M, dual_shift))
 
         def apply(r: Array) -> Array:
             dy = solve(A @ (r[:n] / pivots) - r[n:])
@@ -137,8 +136,8 @@ class Saddle:
 
         return apply
 
-    def _pivoted(self, diagonal: Array, compliance: Array) -> Solve:
-        corner = scipy.sparse.diags_array(-compliance)
+    def _pivoted(self, diagonal: Array, dual_shift: Array) -> Solve:
+        corner = scipy.sparse.diags_array(-dual_shift)
         top = [_plus_diagonal(self.H, diagonal), self._transpose]
         return pivoted_solver([top, [self.A, corner]], self.scale, self.meter)
 
@@ -151,13 +150,13 @@ class Saddle:
         upper.sum_duplicates()
         return upper
 
-    def _unpivoted(self, diagonal: Array, compliance: Array) -> Solve:
+    def _unpivoted(self, diagonal: Array, dual_shift: Array) -> Solve:
         """LDL' in a fixed order. qdldl does not report a zero pivot in an update: the residual does."""
         import qdldl
 
         upper = self._upper
         upper.data[upper.indptr[1:] - 1] = np.concatenate(
-            [self.H.diagonal() + diagonal, -compliance]
+            [self.H.diagonal() + diagonal, -dual_shift]
         )
         try:
             if self._ldl is None:
@@ -200,7 +199,7 @@ def _stays_small(A: Matrix) -> bool:
     if not scipy.sparse.issparse(A):
         return bool(A.shape[0] <= A.shape[1])
     counts = np.bincount(A.indices).astype(float)
-    return bool(counts @ counts <= 20 * A.nnz)
+    return bool(counts @ counts <= _MOST_FILL * A.nnz)
 
 
 def pivoted_solver(blocks: list[list[Matrix]], scale: Array, meter: Meter) -> Solve:
@@ -208,11 +207,8 @@ def pivoted_solver(blocks: list[list[Matrix]], scale: Array, meter: Meter) -> So
     meter.spent += 2 * work.ASSEMBLY
     if not all(scipy.sparse.issparse(block) for block in blocks[0]):
         meter.spent += 3 * work.dense_factors(len(scale))[0]
-        M = (
-            np.block([[matrices.dense(block) for block in row] for row in blocks])
-            * scale
-            * scale[:, None]
-        )
+        M = np.block([[matrices.dense(block) for block in row] for row in blocks])
+        M = M * scale * scale[:, None]
         factors, pivots, fault = scipy.linalg.lapack.dgetrf(M, overwrite_a=True)
         if fault:
             raise np.linalg.LinAlgError("the Newton system is singular")
@@ -222,7 +218,7 @@ def pivoted_solver(blocks: list[list[Matrix]], scale: Array, meter: Meter) -> So
     M = scipy.sparse.block_array(blocks, format="coo")
     M.data *= scale[M.row] * scale[M.col]
     try:
-        factor = splu(M.tocsc(), diag_pivot_thresh=0.1)
+        factor = splu(M.tocsc(), diag_pivot_thresh=_PIVOT_THRESHOLD)
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None
     meter.spent += 2 * work.sparse_factors(len(scale), factor.nnz // 2)[0]

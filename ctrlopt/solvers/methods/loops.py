@@ -19,8 +19,16 @@ from ctrlopt.problem import matrices
 from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
 from ctrlopt.solvers.form import Form, Iterate
-from ctrlopt.solvers.method import Iterates, Method, Run
-from ctrlopt.solvers.scaling import curvatures
+from ctrlopt.solvers.linear.scaling import curvatures
+from ctrlopt.solvers.methods import first_order as admm
+from ctrlopt.solvers.methods.method import Iterates, Method, Run
+
+_RTOL, _LEAST_RTOL = 0.01, 1e-13  # of the integrator: a share of tol, and the least it can meet
+_ATOL = 1e-3  # of rtol times the first state, for entries that end near zero
+_ENDLESS = 1e30  # the end of a flow's time, which the iteration limit always precedes
+_LEAST_CURVATURE = 1e-3  # in natural units: gives a flat f a first penalty
+_ROUNDING = 1e-15  # a relative residual below this says nothing about the balance
+_MOST_CHANGE = 10  # of the penalty at one review, since the ratio of the residuals is noisy
 
 
 def _structure_misfit(structure: Structure, problem: Problem) -> str | None:
@@ -31,7 +39,7 @@ def _structure_misfit(structure: Structure, problem: Problem) -> str | None:
     return None
 
 
-class _Loop:
+class _AlgorithmRun:
     """An algorithm on the stacked problem, read as candidates."""
 
     def __init__(self, algorithm: Algorithm, form: Form, problem: Problem) -> None:
@@ -73,15 +81,15 @@ class _Loop:
 
 
 def _run(algorithm: Algorithm, run: Run, problem: Problem) -> Iterator[Iterate]:
-    loop = _Loop(algorithm, run.form, problem)
+    loop = _AlgorithmRun(algorithm, run.form, problem)
     state = loop.rest(run.x, run.y)
     if algorithm.structure.discrete:
         while True:
             state = loop.step(state)
             yield loop.candidate()
-    size = np.abs(state).max() or run.judge.units.size * run.judge.units.x.min() or 1.0
-    tolerance = max(0.01 * run.judge.tol, 1e-13)
-    span, atol = (0.0, 1e30), 1e-3 * tolerance * size
+    size = np.abs(state).max() or run.units.size * run.units.x.min() or 1.0
+    tolerance = max(_RTOL * run.tol, _LEAST_RTOL)
+    span, atol = (0.0, _ENDLESS), _ATOL * tolerance * size
     for flow in advance("LSODA", lambda t, w: loop.step(w), state, span, rtol=tolerance, atol=atol):
         loop.step(flow.y)
         yield loop.candidate()
@@ -132,7 +140,7 @@ class Certified(Method):
         algorithm: Algorithm = algorithms[0]
         sign = 1 if algorithm.structure.discrete else -1
         if proved := [certificate for certificate in found if certificate.rate is not None]:
-            best = run.extras["certificate"] = min(proved, key=lambda c: sign * (c.rate or 0.0))
+            best = run.certificate = min(proved, key=lambda c: sign * (c.rate or 0.0))
             algorithm = best.algorithm
         yield from _run(algorithm, run, problem)
         return None
@@ -146,21 +154,21 @@ class AdaptiveADMM(Method):
     """
 
     def iterates(self, run: Run) -> Iterates:
-        form, judge, problem = run.form, run.judge, run.form.stacked()
-        rows = (
-            judge.units.z**-2 if form.rows else curvatures(form.f, run.x) + 1e-3 / judge.units.x**2
-        )
+        form, problem = run.form, run.form.stacked()
+        if form.rows:
+            rows = run.units.z**-2
+        else:
+            rows = curvatures(form.f, run.x) + _LEAST_CURVATURE / run.units.x**2
         first = penalty = float(np.exp(np.log(rows).mean()))
-        loop = _Loop(ADMM(penalty, 1.6), form, problem)
-        state, span = loop.rest(run.x, run.y), 10.0
+        loop = _AlgorithmRun(ADMM(penalty, admm.RELAXATION), form, problem)
+        state, span = loop.rest(run.x, run.y), float(admm.FIRST_REVIEW)
         while True:
-            for _ in range(int(span)):
+            for left in reversed(range(int(span))):
                 state = loop.step(state)
-                yield (iterate := loop.candidate())
-            residuals = judge.measure(iterate)
-            factor = float(
-                np.clip(sqrt((residuals.primal + 1e-15) / (residuals.dual + 1e-15)), 0.1, 10)
-            )
-            if not 0.4 < factor < 2.5 and 1e-6 < penalty * factor / first < 1e6:
-                penalty, span = penalty * factor, 1.3 * span
-                loop = _Loop(ADMM(penalty, 1.6), form, problem)
+                yield loop.candidate() if left else loop.candidate()._replace(feedback=True)
+            balance = sqrt((run.errors.primal + _ROUNDING) / (run.errors.dual + _ROUNDING))
+            factor = float(np.clip(balance, 1 / _MOST_CHANGE, _MOST_CHANGE))
+            in_range = 1 / admm.PENALTY_RANGE < penalty * factor / first < admm.PENALTY_RANGE
+            if in_range and not 1 / admm.WORTH_FACTORING < factor < admm.WORTH_FACTORING:
+                penalty, span = penalty * factor, admm.REVIEW_GROWTH * span
+                loop = _AlgorithmRun(ADMM(penalty, admm.RELAXATION), form, problem)

@@ -12,7 +12,7 @@ from ctrlopt.solvers.form import Form
 _KNOWN = (L1, L1Box, Box, LinfBall, SparsityPattern, SoftBox, ElasticNet)
 
 
-class Hinges(NamedTuple):
+class HingeSum(NamedTuple):
     """G(z) = slope'z + ½ curvature'z² + Σ weight·max(0, sign·(z[row] − knot)), with z[fixed] = level.
 
     A bound is a hinge of infinite weight. Those of finite weight come first.
@@ -33,7 +33,7 @@ def is_piecewise(form: Form) -> bool:
     return all(type(part.g) in _KNOWN for part in form.parts)
 
 
-def as_hinges(form: Form, unit: Array) -> Hinges:
+def as_hinges(form: Form, unit: Array) -> HingeSum:
     """Return G as a function of z / unit."""
     # Each row is weight·(the distance from [left, right]) + ½ curvature·z², within [lower, upper].
     weight, left, right, curvature = np.zeros((4, form.rows))
@@ -57,7 +57,7 @@ def as_hinges(form: Form, unit: Array) -> Hinges:
         (1.0, upper, ~fixed & np.isfinite(upper)),
         (-1.0, lower, ~fixed & np.isfinite(lower)),
     ]
-    return Hinges(
+    return HingeSum(
         -weight * absolute,
         curvature * unit**2,
         np.concatenate([np.flatnonzero(has) for _, _, has in kinds]),
