@@ -24,7 +24,7 @@ FIGURES = ("sparse_controller", "swift_hohenberg")
 PLUMBING = {
     *("maps", "nonconvexity", "norms", "residual", "shared", "sized", "slopes"),
     *("bind", "candidates", "dynamics", "gain", "misfit", "ranges", "structure", "title"),
-    *("begin", "iterates", "prepare"),
+    *("iterates", "first"),
     *("bias", "change", "equation", "equations", "law", "output", "reader", "respond", "rest"),
     *("sizes", "warn_of_bias"),
 }
