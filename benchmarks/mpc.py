@@ -1,6 +1,6 @@
 """Time the public call mpc(x) beside DAQP, PIQP and OSQP on the same disturbed closed loops.
 
-    python benchmarks/mpc.py [published] [chains] [long] [compile] [--only TEXT]
+    python benchmarks/mpc.py [published] [smooth] [hard] [chains] [changes] [long] [compile]
 
 Each solver replays one recorded sequence of states, several times from a fresh set-up. A step's
 time is its least over the replays, which removes the machine's noise but no solver's own spikes.
@@ -17,82 +17,30 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
-import warnings
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
+import control as ct
 import numpy as np
+from mpc_loops import PUBLISHED, chain, published, rate_limited
 from mpc_peers import DAQP, OSQP, PIQP, SplitProblem
 
 import ctrlopt as co
+from ctrlopt.mpc.kernels.tasks import STEP
 
-MODELS = Path(__file__).parents[1] / "models"
-NOT_PUBLISHED = ("admire", "mass_spring", "rendezvous")  # their weights are ours
-REPLAYS, EPISODES, EPISODE_STEPS = 5, 5, 20
+REPLAYS = 5
 FAR_BEHIND = 3  # a peer this many times slower than the fastest gets one replay only
-PATIENCE = 3.0  # seconds; a peer that is far behind after that long is stopped
+PATIENCE = 1.0  # seconds; a peer that is far behind after that long is stopped
 AGREEMENT = 1e-3  # of each input's range
-
-
-class Loop(NamedTuple):
-    name: str
-    plant: object
-    options: dict
-    x_ref: object
-    states: list
+GROUPS = ("published", "smooth", "hard", "chains", "changes", "long", "compile")
 
 
 class Timing(NamedTuple):
     setup: float
     steps: np.ndarray
     inputs: np.ndarray
-
-
-def record(name, plant, options, x_ref, draw_start, noise, episodes=EPISODES):
-    """Run a noisy closed loop with restarts. Starts and noise are shrunk until feasible."""
-    rng, mpc, states = np.random.default_rng(0), co.SparseMPC(plant, **options), []
-    for _ in range(episodes):
-        base, kick = 0.0, draw_start(rng)
-        for _ in range(EPISODE_STEPS):
-            with warnings.catch_warnings(action="ignore", category=co.SolverWarning):
-                shrunk = (base + scale * kick for scale in [*0.8 ** np.arange(30), 0.0])
-                x = next((x for x in shrunk if mpc.solve(x, x_ref).status == "solved"), None)
-            if x is None:
-                break
-            states.append(x)
-            base, kick = plant.A @ x + plant.B @ mpc(x, x_ref), noise * rng.normal(size=len(x))
-    return Loop(name, plant, options, x_ref, states)
-
-
-def published(path):
-    """Start within 20 % of the file's state, with noise of 1 % of each state's swing."""
-    design = co.load_design(path)
-    x0, x_ref = np.array(design.scenario["x0"]), design.scenario.get("x_ref")
-    x_ref = None if x_ref is None else np.array(x_ref)
-    swing = np.ptp(design.controller().simulate(x0, EPISODE_STEPS, x_ref).x, axis=1)
-
-    def start(rng):
-        return x0 * rng.uniform(0.8, 1.2, len(x0))
-
-    return record(path.stem, design.plant, design.options, x_ref, start, 0.01 * swing)
-
-
-def chain(masses, horizon, bounded, episodes=EPISODES):
-    """Start at rest positions with velocities uniform in ±1.1, with noise of 0.02 on those."""
-    options = {"Q": 1, "R": 0.1, "horizon": horizon, "l1": 2, "u_min": -0.5, "u_max": 0.5}
-    velocities = np.repeat([0.0, 1.0], masses)
-    if bounded:
-        limit = np.repeat([0.6, np.inf], masses)
-        options |= {"x_min": -limit, "x_max": limit}
-
-    def start(rng):
-        return velocities * rng.uniform(-1.1, 1.1, 2 * masses)
-
-    name = f"{masses} masses, N = {horizon}{', state bounds' if bounded else ''}"
-    plant = co.plants.mass_spring(masses, dt=0.5)
-    return record(name, plant, options, None, start, 0.02 * velocities, episodes)
 
 
 def replay(build, states, extras, limit=np.inf):
@@ -124,12 +72,29 @@ def replay_ours(loop):
     return replay(lambda: co.SparseMPC(loop.plant, **loop.options), loop.states, x_refs)
 
 
-def compare(loop):
-    """Print each solver's row. Return the fastest peer's mean and worst step over ours."""
+def own_clocks(loop, problem, previous):
+    """Return the mean time of our compiled call and of DAQP's `solve_time`, without their wrappers."""
+    ours, theirs = [], []
+    for _ in range(REPLAYS):
+        runner, peer = co.SparseMPC(loop.plant, **loop.options)._runner, DAQP(problem)
+        ours.append([]), theirs.append([])
+        for x in loop.states:
+            runner.work.signals.initial[: len(x)], runner.work.signals.x_ref[:] = x, problem.x_ref
+            start = time.perf_counter()
+            runner.run(STEP)
+            ours[-1].append(time.perf_counter() - start)
+        for x, u_prev in zip(loop.states, previous, strict=True):
+            peer(x, u_prev)
+            theirs[-1].append(peer.info["solve_time"])
+    return np.min(ours, axis=0).mean(), np.min(theirs, axis=0).mean()
+
+
+def compare(loop, rivals, clocks):
+    """Print each solver's row. Return the best peer's mean, worst and compiled step over ours."""
     ours = [replay_ours(loop)]
     previous = [np.zeros(loop.plant.ninputs), *ours[0].inputs[:-1]]
     problem = SplitProblem(loop.plant, loop.options, loop.x_ref)
-    peers, fastest = {PIQP: [], DAQP: [], OSQP: []}, np.inf
+    peers, fastest = {peer: [] for peer in rivals}, np.inf
     # The solvers take turns, so that a slow spell of the machine falls on all of them.
     for turn in range(REPLAYS):
         for peer, timings in peers.items():
@@ -157,8 +122,15 @@ def compare(loop):
     if not agreed:
         sys.exit(f"no peer agrees with ctrlopt on {loop.name}")
     best = min(finished, key=lambda timing: timing.steps.mean())
-    ratios = best.steps.mean() / ours.steps.mean(), best.steps.max() / ours.steps.max()
+    worst = min(timing.steps.max() for timing in finished)
+    ratios = [best.steps.mean() / ours.steps.mean(), worst / ours.steps.max(), np.nan]
     print(f"  fastest peer / ctrlopt: mean step {ratios[0]:.1f}, worst step {ratios[1]:.1f}")
+    if clocks and peers[DAQP]:
+        compiled, solve_time = own_clocks(loop, problem, previous)
+        ratios[2] = solve_time / compiled
+        print(
+            f"  compiled call {1e6 * compiled:.1f} us, DAQP's solve_time {1e6 * solve_time:.1f} us"
+        )
     return ratios
 
 
@@ -171,20 +143,84 @@ def show(solver, timing, remark):
     )
 
 
-def summarise(title, loops):
-    if ratios := [compare(loop) for loop in loops]:
-        mean, worst = np.transpose(ratios)
+def summarise(title, loops, rivals=(PIQP, DAQP, OSQP), clocks=False):
+    mean, worst, compiled = np.transpose([compare(loop, rivals, clocks) for loop in loops])
+    print(
+        f"\n== {title}: mean step {np.exp(np.log(mean).mean()):.1f} times faster (geometric "
+        f"mean), least {mean.min():.1f}; worst step at least {worst.min():.1f}"
+    )
+    if clocks:
         print(
-            f"\n== {title}: mean step {np.exp(np.log(mean).mean()):.1f} times faster (geometric "
-            f"mean), least {mean.min():.1f}; worst step at least {worst.min():.1f}"
+            f"== compiled call against DAQP's own clock: {np.exp(np.nanmean(np.log(compiled))):.1f} "
+            f"times faster, least {np.nanmin(compiled):.1f}"
         )
 
 
+def infeasible_steps():
+    """Time steps of a cart that cannot stop before its wall: in a row, and between feasible ones."""
+    cart = ct.ss([[1, 0.1], [0, 1]], [[0.005], [0.1]], [[1, 0]], 0, 0.1)
+    rng = np.random.default_rng(0)
+    late = [np.array([0.0, speed]) for speed in rng.uniform(1.0, 1.5, 100)]
+    mixed = [x * (1 if k % 2 else 0.5) for k, x in enumerate(late)]
+
+    def ours(options):
+        mpc = co.SparseMPC(cart, **options)
+
+        def step(x, _):
+            try:
+                mpc(x)
+            except co.InfeasibleError:
+                return True
+            return False
+
+        return step
+
+    def theirs(options):
+        peer = DAQP(SplitProblem(cart, options, None))
+        return lambda x, u_prev: (peer(x, u_prev), peer.flag < 0)[1]
+
+    for l1 in (0, 0.1):
+        options = {"Q": 1, "R": 1, "horizon": 20, "l1": l1, "u_min": -1, "u_max": 1, "y_max": 0.4}
+        for name, states in (("in a row", late), ("every other step", mixed)):
+            turns = [
+                [replay(partial(build, options), states, states) for build in (ours, theirs)]
+                for _ in range(REPLAYS)
+            ]
+            own, peer = (least(timings) for timings in zip(*turns, strict=True))
+            if not (own.inputs.any() and np.array_equal(own.inputs, peer.inputs)):
+                sys.exit("DAQP disagrees on which steps are infeasible")
+            own, peer = own.steps[own.inputs], peer.steps[peer.inputs]
+            print(
+                f"infeasible, l1 = {l1}, {name}: {1e6 * own.mean():.1f} us "
+                f"(worst {1e6 * own.max():.0f}), DAQP {1e6 * peer.mean():.1f} us "
+                f"({1e6 * peer.max():.0f}); "
+                f"ratio {peer.mean() / own.mean():.2f} ({peer.max() / own.max():.2f})"
+            )
+
+
+def changes():
+    """Time a control horizon and `update` beside an ordinary step."""
+    for name in ("quadcopter", "admire_unit_weights"):
+        loop = published(name)
+        held = loop._replace(options=loop.options | {"control_horizon": 3})
+        print(f"\n{name}")
+        for label, variant in (("all moves", loop), ("3 moves", held)):
+            soft = variant._replace(options=variant.options | {"soft": 1e4})
+            show(label, least([replay_ours(soft) for _ in range(REPLAYS)]), "")
+        mpc, nu = co.SparseMPC(loop.plant, **loop.options), loop.plant.ninputs
+        failed = {
+            side: np.arange(nu).clip(0, 1) * loop.options[side] for side in ("u_min", "u_max")
+        }
+        for label, arguments in (("an actuator fails", failed), ("new weights", {"l1": 1.0})):
+            seconds = min(timeit.repeat(partial(mpc.update, **arguments), number=1, repeat=20))
+            print(f"  update, {label}: {1e6 * seconds:.0f} us")
+
+
 def long_horizons():
-    """Show time and memory against N. Without ℓ1 every input is free, so the path is stagewise."""
+    """Show time and memory against N."""
     print("\n6 masses with state bounds, long horizons")
     for l1 in (2, 0):
-        for horizon in (500, 1000, 2000, 4000):
+        for horizon in (500, 4000):
             loop = chain(6, horizon, bounded=True, episodes=2)
             loop = loop._replace(options=loop.options | {"l1": l1})
             tracemalloc.start()  # the kernels allocate nothing, so NumPy's arrays are all there is
@@ -217,25 +253,26 @@ def compilation():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("groups", nargs="*", default=["published", "chains", "long", "compile"])
-    parser.add_argument("--only", default="", help="run the problems whose name holds this text")
-    options = parser.parse_args()
-    if "published" in options.groups:
-        paths = [path for path in sorted(MODELS.glob("*.toml")) if path.stem not in NOT_PUBLISHED]
+    parser.add_argument("groups", nargs="*", default=GROUPS)
+    groups = parser.parse_args().groups
+    if "published" in groups:
+        summarise("published plants", map(published, PUBLISHED), clocks=True)
+    if "smooth" in groups:
+        loops = (published(name, l1=0) for name in PUBLISHED)
+        summarise("published plants with l1 = 0", loops, [DAQP], clocks=True)
+    if "hard" in groups:
+        compare(chain(15, 30, bounded=False, l1=0), [DAQP], clocks=True)
+        for loop in (published("afti16", horizon=150), rate_limited()):
+            compare(loop, [PIQP], clocks=False)
+        infeasible_steps()
+    if "chains" in groups:
+        sizes = ((6, 20), (6, 200), (15, 30))
         summarise(
-            "published plants", (published(path) for path in paths if options.only in path.stem)
+            "mass chains", (chain(*size, bounded) for size in sizes for bounded in (False, True))
         )
-    if "chains" in options.groups:
-        loops = (
-            chain(*size, bounded)
-            for size in ((6, 20), (6, 200), (15, 30))
-            for bounded in (False, True)
-        )
-        summarise("mass chains", (loop for loop in loops if options.only in loop.name))
-    if "long" in options.groups:
-        long_horizons()
-    if "compile" in options.groups:
-        compilation()
+    for name, run in (("changes", changes), ("long", long_horizons), ("compile", compilation)):
+        if name in groups:
+            run()
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 The ℓ1 cost needs u = u⁺ − u⁻ with both parts non-negative. R's diagonal goes on each part with no
 cross term: that changes nothing at the optimum, where one part is zero, and keeps the Hessian
-definite. It asks for a diagonal R and input bounds that contain zero.
+definite. It asks for a diagonal R and input bounds that contain zero. With no ℓ1 cost nothing is split.
 """
 
 import daqp
@@ -14,7 +14,7 @@ import scipy.sparse as sparse
 
 
 class SplitProblem:
-    """A design's data, with z_k = (u⁺_k, u⁻_k) as each stage's variables."""
+    """A design's data, with z_k = (u⁺_k, u⁻_k), or u_k if `l1` is zero, as each stage's variables."""
 
     def __init__(self, plant, options, x_ref):
         self.A, B = plant.A, plant.B
@@ -36,11 +36,16 @@ class SplitProblem:
         self.Qf = (
             matrix("Qf", nx) if has_Qf else scipy.linalg.solve_discrete_are(self.A, B, self.Q, R)
         )
-        self.net = np.hstack([np.eye(nu), -np.eye(nu)])
-        self.B, self.R = B @ self.net, np.diag(np.tile(np.diag(R), 2))
-        self.slope = np.tile(np.broadcast_to(options["l1"], nu), 2).astype(float)
         u_min, u_max = bounds("u", nu)
-        self.z_max = np.concatenate([u_max, -u_min])
+        self.split = bool(np.any(options["l1"]))
+        if self.split:
+            self.net, self.R = np.hstack([np.eye(nu), -np.eye(nu)]), np.diag(np.tile(np.diag(R), 2))
+            self.slope = np.tile(np.broadcast_to(options["l1"], nu), 2).astype(float)
+            self.z_min, self.z_max = np.zeros(2 * nu), np.concatenate([u_max, -u_min])
+        else:
+            self.net, self.R, self.slope = np.eye(nu), R, np.zeros(nu)
+            self.z_min, self.z_max = u_min, u_max
+        self.B, self.nz = B @ self.net, len(self.slope)
         self.x_min, self.x_max = bounds("x", nx)
         y_min, y_max = bounds("y", len(plant.C))
         bounded = np.isfinite(y_min) | np.isfinite(y_max)
@@ -55,7 +60,7 @@ class SplitProblem:
 
         The variables are z_0, x_1, z_1, …, x_N.
         """
-        N, nx, nz = self.N, self.nx, 2 * self.nu
+        N, nx, nz = self.N, self.nx, self.nz
         weights = [self.Q] * (N - 1) + [self.Qf]
         P = 2 * sparse.block_diag([sparse.csc_matrix(M) for Q in weights for M in (self.R, Q)])
         q = np.concatenate([v for Q in weights for v in (self.slope, -2 * Q @ self.x_ref)])
@@ -77,7 +82,7 @@ class SplitProblem:
             np.tile(np.r_[self.du_max, self.y_max], N),
         )
         bounds = (
-            np.tile(np.r_[np.zeros(nz), self.x_min], N),
+            np.tile(np.r_[self.z_min, self.x_min], N),
             np.tile(np.r_[self.z_max, self.x_max], N),
         )
         return sparse.csc_matrix(sparse.triu(P)), q, dynamics, rows, row_bounds, bounds
@@ -88,7 +93,7 @@ class DAQP:
 
     def __init__(self, problem):
         N, nx, self.nu = problem.N, problem.nx, problem.nu
-        nz, self.moves = 2 * self.nu, problem.moves
+        nz, self.moves, self.split = problem.nz, problem.moves, problem.split
         free, forced = np.zeros((N, nx, nx)), np.zeros((N, nx, N * nz))
         for k in range(N):
             free[k] = problem.A @ free[k - 1] if k else problem.A
@@ -112,7 +117,7 @@ class DAQP:
                 np.r_[np.tile(z, N), np.tile(du, N), np.tile(np.r_[x[bounded], y], N)]
                 for z, du, x, y in (
                     (problem.z_max, problem.du_max, problem.x_max, problem.y_max),
-                    (np.zeros(nz), problem.du_min, problem.x_min, problem.y_min),
+                    (problem.z_min, problem.du_min, problem.x_min, problem.y_min),
                 )
             ]
         ).clip(-1e30, 1e30)
@@ -139,8 +144,8 @@ class DAQP:
             )
         else:
             self.model.update(f=self.gain.dot(x) + self.offset)
-        z = self.model.solve()[0]
-        return z[: self.nu] - z[self.nu : 2 * self.nu]
+        z, _, self.flag, self.info = self.model.solve()
+        return z[: self.nu] - z[self.nu : 2 * self.nu] if self.split else z[: self.nu].copy()
 
 
 class PIQP:
@@ -165,7 +170,7 @@ class PIQP:
             self.solver.update(b=self.b)
         self.solver.solve()
         z = self.solver.result.x
-        return z[:nu] - z[nu : 2 * nu]
+        return z[:nu] - z[nu : 2 * nu] if problem.split else z[:nu].copy()
 
 
 class OSQP:
@@ -191,4 +196,4 @@ class OSQP:
             self.upper[self.first_move] = problem.du_max + u_prev
         self.solver.update(l=self.lower, u=self.upper)
         z = self.solver.solve(raise_error=False).x
-        return z[:nu] - z[nu : 2 * nu]
+        return z[:nu] - z[nu : 2 * nu] if problem.split else z[:nu].copy()

@@ -12,11 +12,11 @@ from ctrlopt.files.design import DesignFile, load_design
 from ctrlopt.files.plant import load_plant
 from ctrlopt.files.saving import save
 from ctrlopt.identification import identify_bounds
+from ctrlopt.mpc.closed_loop.response import MPCResponse
+from ctrlopt.mpc.closed_loop.study import MonteCarloStudy
+from ctrlopt.mpc.closed_loop.sweep import L1Sweep
 from ctrlopt.mpc.controller import SparseMPC
-from ctrlopt.mpc.plan import Plan
-from ctrlopt.mpc.response import MPCResponse
-from ctrlopt.mpc.study import MonteCarloStudy
-from ctrlopt.mpc.sweep import L1Sweep
+from ctrlopt.mpc.solver.plan import Plan
 from ctrlopt.problem.constraints import Affine, Nonlinear
 from ctrlopt.problem.coupled import GroupL1, HalfSpace, L2Ball, NuclearNorm
 from ctrlopt.problem.custom import Smooth

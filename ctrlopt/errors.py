@@ -2,6 +2,8 @@
 
 from typing import Any
 
+_ARGS = vars(BaseException)["args"]
+
 
 class CtrloptError(Exception):
     """Base class of every exception that ctrlopt raises."""
@@ -21,6 +23,33 @@ class InfeasibleError(CtrloptError):
     """
 
     response: Any = None
+
+    # The message may be given as a function, since finding it takes far longer than a step.
+    def _explain(self) -> None:
+        given = _ARGS.__get__(self)
+        if given and callable(given[0]):
+            _ARGS.__set__(self, (given[0](),))
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        self._explain()
+        return tuple(_ARGS.__get__(self))
+
+    @args.setter
+    def args(self, given: tuple[Any, ...]) -> None:
+        _ARGS.__set__(self, given)
+
+    def __str__(self) -> str:
+        self._explain()
+        return super().__str__()
+
+    def __repr__(self) -> str:
+        self._explain()
+        return super().__repr__()
+
+    def __reduce__(self) -> Any:
+        self._explain()
+        return super().__reduce__()
 
 
 class SolverWarning(UserWarning):

@@ -21,6 +21,13 @@ MOVED: dict[str, str] = {
     "ctrlopt.solvers.newton": "ctrlopt.solvers.methods.newton",
     "ctrlopt.structured.model:Model": "ctrlopt.structured.model:KroneckerModel",
     "ctrlopt.structured.ring_newton:Solution": "ctrlopt.structured.ring_newton:RingOutcome",
+    "ctrlopt.mpc.design": "ctrlopt.mpc.design.specification",
+    "ctrlopt.mpc.iosystem:_Block": "ctrlopt.mpc.closed_loop.iosystem:_ControllerBlock",
+    "ctrlopt.mpc.plan": "ctrlopt.mpc.solver.plan",
+    "ctrlopt.mpc.response": "ctrlopt.mpc.closed_loop.response",
+    "ctrlopt.mpc.selection": "ctrlopt.mpc.analysis.selection",
+    "ctrlopt.mpc.study": "ctrlopt.mpc.closed_loop.study",
+    "ctrlopt.mpc.sweep": "ctrlopt.mpc.closed_loop.sweep",
 }
 
 

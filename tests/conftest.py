@@ -7,6 +7,8 @@ os.environ["MPLBACKEND"] = "Agg"
 import matplotlib.pyplot as plt
 import pytest
 
+from ctrlopt.mpc.kernels.layout import STAGEWISE
+
 
 @pytest.fixture(autouse=True)
 def _close_figures():
@@ -16,7 +18,7 @@ def _close_figures():
 
 @pytest.fixture(params=["automatic", "stagewise"])
 def path(request, monkeypatch):
-    """Run an MPC test as shipped, and again with the free-set path switched off."""
+    """Run an MPC test as shipped, and again with the condensed methods switched off."""
     if request.param == "stagewise":
-        monkeypatch.setattr("ctrlopt.mpc.solver.suits_free_set", lambda horizon: False)
+        monkeypatch.setattr("ctrlopt.mpc.solver.strategy.first_method", lambda *_: STAGEWISE)
     return request.param

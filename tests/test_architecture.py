@@ -30,10 +30,35 @@ LAYERS = [
     {"__init__", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+BASE = {"hints", "layout", "dense"}
 # For each folder with rooms: what each room may import from that folder, besides itself. A room is a
 # subfolder or a file, and every one needs a row. A room with rooms of its own, such as "mpc/kernels",
 # gets its own table.
 ROOMS = {
+    "mpc": {
+        "design": set(),
+        "kernels": set(),
+        "compiler": {"kernels"},
+        "solver": {"design", "kernels", "compiler"},
+        "analysis": {"design", "kernels", "solver"},
+        "closed_loop": {"design", "kernels", "solver", "analysis"},
+        "controller": {"design", "solver", "analysis", "closed_loop"},
+        "__init__": set(),
+    },
+    "mpc/kernels": {
+        "hints": set(),
+        "layout": set(),
+        "dense": {"hints"},
+        "sweeps": BASE,
+        "judge": BASE | {"sweeps"},
+        "staircase": BASE | {"judge"},
+        "warm_start": BASE | {"sweeps", "staircase"},
+        "stagewise": BASE | {"sweeps", "judge", "staircase"},
+        "condensed": BASE | {"sweeps", "judge", "staircase", "stagewise"},
+        "step": BASE | {"sweeps", "judge", "staircase", "warm_start", "stagewise", "condensed"},
+        "tasks": BASE | {"judge", "staircase", "warm_start", "stagewise", "condensed", "step"},
+        "__init__": set(),
+    },
     "solvers": {
         "form": set(),
         "result": set(),
@@ -105,6 +130,26 @@ def test_a_room_says_what_it_may_import(folder):
         if (PACKAGE / folder / room).is_dir():
             source = (PACKAGE / folder / room / "__init__.py").read_text(encoding="utf-8")
             assert "import" in ast.get_docstring(ast.parse(source)), room
+
+
+@pytest.mark.parametrize("file", sorted(PACKAGE.glob("mpc/kernels/**/*.py")), ids=lambda f: f.stem)
+def test_a_kernel_imports_no_library(file):
+    for name, _ in imports(file):
+        assert (
+            name[0] in ("math", "typing", "collections")
+            or name[:3] == ["ctrlopt", "mpc", "kernels"]
+            or name[-1] in ("Array", "IntArray")
+        )
+
+
+def test_one_module_reaches_into_numba():
+    users = {
+        file.relative_to(PACKAGE).as_posix()
+        for file in PACKAGE.rglob("*.py")
+        for name, _ in imports(file)
+        if name[0] == "llvmlite" or (name[:2] == ["numba", "core"] and name[2] != "event")
+    }
+    assert users == {"mpc/compiler/native.py"}
 
 
 def test_no_method_can_reach_the_judge():
@@ -185,10 +230,9 @@ def test_a_cycle_is_noticed(tmp_path, back, expected):
 def test_a_class_name_has_one_meaning():
     places = defaultdict(list)
     for file in PACKAGE.rglob("*.py"):
-        if file.relative_to(PACKAGE).parts[0] != "mpc":
-            for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ClassDef):
-                    places[node.name.lstrip("_")].append(file.name)
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                places[node.name.lstrip("_")].append(file.name)
     assert {name: files for name, files in places.items() if len(files) > 1} == {}
 
 

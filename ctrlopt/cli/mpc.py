@@ -12,7 +12,7 @@ from ctrlopt.cli.printing import add_output_flags, checked_outputs, complain, sh
 from ctrlopt.errors import InfeasibleError, InputError
 from ctrlopt.files import saving
 from ctrlopt.files.design import DEFAULT_STEPS, DesignFile, load_design
-from ctrlopt.mpc.response import MPCResponse
+from ctrlopt.mpc.closed_loop.response import MPCResponse
 from ctrlopt.plots.canvas import save_figure
 from ctrlopt.plots.mpc import plot_comparison
 from ctrlopt.problem.status import Status

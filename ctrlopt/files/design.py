@@ -42,6 +42,7 @@ _FEEDBACK = ("B1", "gammas", "reweight", "blocks")
 _DESCRIPTION = ("format", "name", "source", "licence", "notes", "expected")
 _KEYS = _PLANT + _CONTROLLER + _SCENARIO + _FEEDBACK + _DESCRIPTION
 _BORROWED = ("Q", "R", "Qf", "R_du", "B1", "x0")  # may name a variable of the plant's file
+_NESTED = ("soft", "constraints")  # may be a table, or a list of tables
 _TEXTS = (*_LABELS, "plant", "name", "source", "licence", "notes")  # where "1" is not a number
 
 
@@ -217,6 +218,22 @@ def _blocks(given: dict[str, Any]) -> tuple[Any, Any]:
     return sizes.get("inputs", 1), sizes.get("states", 1)
 
 
+def _with_tidy_tables(value: Any) -> Any:
+    """Return a table, or each of a list, with tidy keys and no quoted numbers."""
+    if isinstance(value, list):
+        return [_with_tidy_tables(entry) if isinstance(entry, dict) else entry for entry in value]
+    if not isinstance(value, dict):
+        return value
+    keys = [tidy_name(key).lower() for key in value]
+    if len(set(keys)) < len(keys):
+        raise InputError(f"a key is given twice among {', '.join(value)}; keep one")
+    # In TOML, every key after a [soft] or [[constraints]] line lands inside that table.
+    if strays := [key for key in value if key in _KEYS and key not in ("A", "constraints")]:
+        raise InputError(f"{strays[0]!r} is inside a table of soft or constraints; move it above")
+    entries = map(unquoted, value.values())
+    return {"A" if key == "a" else key: entry for key, entry in zip(keys, entries, strict=True)}
+
+
 def _spelled(given: dict[str, Any]) -> dict[str, Any]:
     by_lower = {key.lower(): key for key in _KEYS} | {"ts": "dt", "license": "licence"}
     lowered = {tidy_name(key).lower(): value for key, value in given.items()}
@@ -233,6 +250,8 @@ def _spelled(given: dict[str, Any]) -> dict[str, Any]:
             )
             raise InputError(f"unknown key {written!r}; {cure}")
         value = value if key in _TEXTS else unquoted(value)
+        if key in _NESTED:
+            value = _with_tidy_tables(value)
         if key in table and table[key] != value:
             raise InputError(f"{key!r} is given twice, once as {written!r}; keep one")
         table[key] = value

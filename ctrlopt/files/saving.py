@@ -13,8 +13,8 @@ import scipy.io
 
 from ctrlopt.errors import InputError
 from ctrlopt.files.documents import as_path
-from ctrlopt.mpc.study import MonteCarloStudy
-from ctrlopt.mpc.sweep import L1Sweep
+from ctrlopt.mpc.closed_loop.study import MonteCarloStudy
+from ctrlopt.mpc.closed_loop.sweep import L1Sweep
 from ctrlopt.output import require_destination, write_whole
 from ctrlopt.structured.designs import FeedbackDesign, FeedbackPath
 

@@ -1,1 +1,11 @@
-"""Model predictive control with ℓ1 costs."""
+"""Sparse model predictive control. `controller` is the public class, and each room has one job.
+
+A room imports only from those above it.
+
+    design/        arguments to a checked design, with its terminal cost and natural units
+    kernels/       all that runs in a step, as plain numerical Python
+    compiler/      compiles the kernels with numba
+    solver/        what is computed once for a design, and plans from the kernels' outcomes
+    analysis/      the dead zone, a solve as a `Problem`, and the choice of actuators
+    closed_loop/   simulation, sweeps, studies, and the python-control block
+"""

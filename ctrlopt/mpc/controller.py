@@ -1,6 +1,8 @@
 """The sparse MPC controller."""
 
 import inspect
+import threading
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -9,20 +11,29 @@ import control as ct
 from numpy.typing import ArrayLike
 
 from ctrlopt.errors import InputError
-from ctrlopt.mpc.composite import as_problem
-from ctrlopt.mpc.design import Design, make_design
-from ctrlopt.mpc.iosystem import as_iosystem
-from ctrlopt.mpc.plan import Plan
-from ctrlopt.mpc.response import MPCResponse
-from ctrlopt.mpc.runner import Runner
-from ctrlopt.mpc.selection import Selection, select, without
-from ctrlopt.mpc.simulation import make_scenario, run
-from ctrlopt.mpc.study import MonteCarloStudy, monte_carlo
-from ctrlopt.mpc.sweep import L1Sweep, sweep_l1
-from ctrlopt.mpc.threshold import l1_max
-from ctrlopt.problem.arrays import Array, as_signal, as_vector
+from ctrlopt.mpc.analysis.composite import as_problem
+from ctrlopt.mpc.analysis.dead_zone import l1_max
+from ctrlopt.mpc.analysis.selection import Selection, select, without
+from ctrlopt.mpc.closed_loop.iosystem import as_iosystem
+from ctrlopt.mpc.closed_loop.response import MPCResponse
+from ctrlopt.mpc.closed_loop.simulation import make_scenario, run
+from ctrlopt.mpc.closed_loop.study import MonteCarloStudy, monte_carlo
+from ctrlopt.mpc.closed_loop.sweep import L1Sweep, sweep_l1
+from ctrlopt.mpc.design.arguments import (
+    BOUND_ARGUMENTS,
+    changed_design,
+    discrete_plant,
+    make_design,
+)
+from ctrlopt.mpc.design.specification import Design
+from ctrlopt.mpc.solver.plan import Plan
+from ctrlopt.mpc.solver.runner import Runner
+from ctrlopt.mpc.solver.transfer import get_warm_start, released_warm_start, set_warm_start
+from ctrlopt.problem.arrays import Array
 from ctrlopt.problem.problem import Problem
-from ctrlopt.problem.status import Status, warn_status
+from ctrlopt.problem.status import Status, warn_status, warnings_are_ignored
+
+PICKLE_VERSION = 2  # the first release wrote none
 
 
 class SparseMPC:
@@ -52,13 +63,21 @@ class SparseMPC:
         Bounds on the inputs and their moves at steps 0 … N−1. Each is a scalar, a vector or
         ``(signal, horizon)``. ±inf or None is no bound.
     x_min, x_max, y_min, y_max : array_like, optional
-        Bounds on the states and outputs at steps 1 … N, in the same forms.
+        Bounds on the states and outputs at steps 1 … N, in the same forms. An output with
+        feedthrough is bounded at steps 0 … N−1.
     R_du : array_like
         The quadratic weight on the moves, in the same forms as R.
-    soft : float, optional
-        Makes the state and output bounds soft, at this cost for each unit of violation.
+    soft : float or dict, optional
+        Makes the state and output bounds and the constraints soft, at this cost for each unit of
+        violation. A dict has the keys ``"x"``, ``"y"`` and ``"constraints"``, each with a scalar or
+        one weight for each entry. inf, like a missing key, is hard.
     max_iter : int, optional
         A cap on the iterations of each solve. A capped solve returns its last plan, and warns.
+    control_horizon : int or list of int, optional
+        The number of free moves, after which the input is held; or the lengths of the blocks over
+        which it is held. Steps that the list leaves over are one more block.
+    constraints : scipy.optimize.LinearConstraint or list of them
+        Mixed constraints on the stacked (x_k, u_k), at steps 0 … N−1.
 
     Notes
     -----
@@ -85,25 +104,20 @@ class SparseMPC:
         du_max: ArrayLike | None = None,
         R_du: ArrayLike = 0.0,
         l1_du: ArrayLike = 0.0,
-        soft: float | None = None,
+        soft: float | Mapping[str, ArrayLike] | None = None,
         max_iter: int | None = None,
+        control_horizon: int | ArrayLike | None = None,
+        constraints: Any = (),
     ) -> None:
-        bounds = {"u": (u_min, u_max), "du": (du_min, du_max)}
-        bounds |= {"x": (x_min, x_max), "y": (y_min, y_max)}
-        self._design: Design = make_design(
-            plant,
-            Q,
-            R,
-            horizon,
-            l1=l1,
-            Qf=Qf,
-            bounds=bounds,
-            R_du=R_du,
-            l1_du=l1_du,
-            soft=soft,
-            max_iter=max_iter,
-        )
-        self._runner = Runner(self._design)
+        arguments = {name: v for name, v in locals().items() if name not in ("self", "plant")}
+        self._start(make_design(discrete_plant("plant", plant), arguments))
+
+    def _start(self, design: Design) -> None:
+        self._lock, self._runner = threading.Lock(), Runner(design)
+
+    @property
+    def _design(self) -> Design:
+        return self._runner.design
 
     def __call__(
         self,
@@ -118,10 +132,12 @@ class SparseMPC:
 
         The arguments are those of `solve`. Raises `InfeasibleError` if no inputs meet the bounds.
         """
-        u, unsolved = self._runner.step(x, x_ref, u_ref, u_prev, disturbance)
-        if unsolved is not None:
-            warn_status(unsolved.status, unsolved.message)
-        return u
+        with self._lock:
+            result = self._runner.step(x, x_ref, u_ref, u_prev, disturbance)
+        if isinstance(result, Plan):
+            warn_status(result.status, result.message)
+            return result.inputs[:, 0].copy()
+        return result
 
     def solve(
         self,
@@ -146,13 +162,40 @@ class SparseMPC:
         disturbance : array_like, optional
             The known d_k that is added to the next state, as a vector or a preview.
         """
-        plan = self._runner.solve(x, x_ref, u_ref, u_prev, disturbance)
-        warn_status(plan.status, plan.message)
+        with self._lock:
+            plan = self._runner.solve(x, x_ref, u_ref, u_prev, disturbance)
+        if plan.status != Status.SOLVED and not warnings_are_ignored():
+            warn_status(plan.status, plan.message)
         return plan
+
+    def update(self, plant: ct.StateSpace | None = None, **arguments: Any) -> None:
+        """Change the model, weights or bounds between steps. The warm start and `u_prev` are kept.
+
+        New values for bounds that exist, and any input bounds, cost about as much as a few steps.
+        Other changes cost about as much as a new controller. A refused update changes nothing.
+
+        Parameters
+        ----------
+        plant : control.StateSpace, optional
+            A new model, with as many states and inputs.
+        **arguments
+            Any other arguments of `SparseMPC`. A default `Qf` follows the new model, Q and R.
+        """
+        with self._lock:
+            old = self._runner
+            design = changed_design(old.design, plant, arguments)
+            only_bounds = plant is None and arguments.keys() <= BOUND_ARGUMENTS.keys()
+            if only_bounds and old.take_bounds(design, {BOUND_ARGUMENTS[a] for a in arguments}):
+                return
+            runner = Runner(design)
+            runner.last_input[:] = old.last_input
+            set_warm_start(runner, get_warm_start(old))
+            self._runner = runner
 
     def reset(self) -> None:
         """Forget the warm start and the previous input, as if newly built."""
-        self._runner.reset()
+        with self._lock:
+            self._runner.reset()
 
     def l1_max(
         self,
@@ -167,8 +210,11 @@ class SparseMPC:
 
         The arguments are those of `solve`. It is inf if resting would break a hard bound.
         """
-        u_prev = self._runner.last_input if u_prev is None else u_prev
-        return l1_max(self._design, x, x_ref, u_ref, u_prev, disturbance)
+        return l1_max(self._design, x, x_ref, u_ref, self._or_last_input(u_prev), disturbance)
+
+    def _or_last_input(self, u_prev: ArrayLike | None) -> ArrayLike:
+        with self._lock:
+            return self._runner.last_input.copy() if u_prev is None else u_prev
 
     def problem(
         self,
@@ -182,14 +228,9 @@ class SparseMPC:
         """Return the condensed problem that `solve` would solve, for use with any algorithm.
 
         Its variable is ``plan.inputs.T.ravel()`` and its objective the plan's cost. T is the
-        identity unless moves, states or outputs have ℓ1 costs or bounds.
+        identity unless moves, states or outputs have ℓ1 costs or bounds, or inputs are held.
         """
-        runner = Runner(self._design)
-        u_prev = self._runner.last_input if u_prev is None else u_prev
-        x = as_vector("x", x, self._design.plant.nstates)
-        x_ref = None if x_ref is None else as_signal("x_ref", x_ref, len(x))
-        runner.load(x, x_ref, u_ref, u_prev, disturbance)
-        return as_problem(runner.horizon)
+        return as_problem(self._design, x, x_ref, u_ref, self._or_last_input(u_prev), disturbance)
 
     def select_actuators(
         self,
@@ -211,8 +252,7 @@ class SparseMPC:
         if selection.status != Status.SOLVED:
             return selection
         controller = SparseMPC.__new__(SparseMPC)
-        controller._design = without(self._design, selection.used)
-        controller._runner = Runner(controller._design)
+        controller._start(without(self._design, selection.used))
         return replace(selection, controller=controller)
 
     def simulate(
@@ -377,12 +417,21 @@ class SparseMPC:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        warm_start = self._runner.horizon.point._asdict()
-        return {"design": self._design, "u_prev": self._runner.last_input, "point": warm_start}
+        with self._lock:
+            state = {"version": PICKLE_VERSION, "design": self._design}
+            u_prev, warm_start = self._runner.last_input.copy(), get_warm_start(self._runner)
+        return state | {"u_prev": u_prev, "warm_start": warm_start}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._design = state["design"]
-        self._runner = Runner(self._design)
-        self._runner.last_input[...] = state["u_prev"]
-        for name, array in state["point"].items():
-            getattr(self._runner.horizon.point, name)[...] = array
+        if (version := state.get("version", 1)) > PICKLE_VERSION:
+            raise InputError(
+                f"this controller was pickled in version {version} of its format, and this ctrlopt "
+                f"reads up to {PICKLE_VERSION}; upgrade ctrlopt"
+            )
+        self._start(state["design"])
+        runner = self._runner
+        runner.last_input[:] = state["u_prev"]
+        set_warm_start(
+            runner,
+            state["warm_start"] if version > 1 else released_warm_start(runner, state["point"]),
+        )

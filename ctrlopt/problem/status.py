@@ -30,3 +30,11 @@ def warn_status(status: Status, message: str) -> None:
     """Warn the caller of a public function, unless the status is solved."""
     if status != Status.SOLVED:
         warnings.warn(f"{status}: {message}", SolverWarning, stacklevel=3)
+
+
+def warnings_are_ignored() -> bool:
+    """Return whether a `SolverWarning` would be dropped, whatever its text and place."""
+    for action, text, category, module, line in warnings.filters:
+        if issubclass(SolverWarning, category):
+            return action == "ignore" and text is None and module is None and not line
+    return False

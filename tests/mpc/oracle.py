@@ -32,6 +32,11 @@ class Case:
             array = np.broadcast_to(array, size)[:, None]
         return array[:, np.minimum(np.arange(count), array.shape[1] - 1)]
 
+    def held_steps(self):
+        N, given = self.options["horizon"], self.options.get("control_horizon")
+        free = range(given or N) if np.ndim(given) == 0 else np.cumsum([0, *given])
+        return [k for k in range(N) if k not in free]
+
     def bounds(self, signal, size):
         N = self.options["horizon"]
         return (
@@ -63,15 +68,30 @@ def _formulate(case, x, u):
     for name, signal in (("l1", v), ("l1_du", du)):
         if case.columns(name, nu, N).any():
             cost += cp.sum(cp.abs(cp.multiply(case.columns(name, nu, N), signal)))
-    excesses = []
-    for name, signal in (("u", u), ("du", du), ("x", x[:, 1:]), ("y", C @ x[:, 1:])):
-        for sign, bound in zip((-1, 1), case.bounds(name, signal.shape[0]), strict=True):
-            if (finite := np.isfinite(bound)).any():
-                excess = sign * (signal[finite] - bound[finite])
-                if name in "xy" and case.options.get("soft") is not None:
-                    cost += case.options["soft"] * cp.sum(cp.pos(excess))
-                else:
-                    excesses.append(excess)
+    # An output with feedthrough is bounded at steps 0 … N−1, and any other at 1 … N.
+    direct = np.diag(case.plant.D.any(axis=1)).astype(float)
+    y = direct @ (C @ x[:, :N] + case.plant.D @ u) + (np.eye(len(C)) - direct) @ C @ x[:, 1:]
+    bounded = [
+        (name, signal, case.bounds(name, signal.shape[0]))
+        for name, signal in (("u", u), ("du", du), ("x", x[:, 1:]), ("y", y))
+    ]
+    if mixed := case.options.get("constraints"):
+        E, lower, upper = (
+            np.concatenate([getattr(c, part) for c in mixed]) for part in ("A", "lb", "ub")
+        )
+        sides = [np.tile(side[:, None], N) for side in (lower, upper)]
+        bounded.append(("constraints", E @ cp.vstack([x[:, :N], u]), sides))
+    excesses, soft = [], case.options.get("soft")
+    for name, signal, sides in bounded:
+        weight = soft.get(name) if isinstance(soft, dict) else None if name[-1] == "u" else soft
+        weight = np.broadcast_to(np.inf if weight is None else weight, signal.shape[::-1]).T
+        for sign, bound in zip((-1, 1), sides, strict=True):
+            if (hard := np.isfinite(bound) & (weight == np.inf)).any():
+                excesses.append(sign * (signal[hard] - bound[hard]))
+            if (priced := np.isfinite(bound) & (weight < np.inf)).any():
+                cost += weight[priced] @ cp.pos(sign * (signal[priced] - bound[priced]))
+    for k in case.held_steps():
+        excesses += [du[:, k], -du[:, k]]
     defect = x[:, 1:] - A @ x[:, :N] - B @ u - case.columns("disturbance", nx, N)
     return cost, defect, excesses
 

@@ -2,6 +2,7 @@
 
 import control as ct
 import numpy as np
+from scipy.optimize import LinearConstraint
 
 from tests.mpc.oracle import Case
 
@@ -209,3 +210,42 @@ def settling_loop(rng, habit):
             x_ref,
         )
     return plant, options, x_ref - B @ rng.normal(size=nu) / 20, x_ref
+
+
+ADDITIONS = ("control_horizon", "blocks", "constraints", "feedthrough", "soft_dict")
+
+
+def case_with(rng, additions):
+    """Return a random problem with move blocks, mixed constraints, feedthrough or softness by bound."""
+    features = random_features(rng) - {"equal_bounds"}
+    features |= {"y_bounds"} if "feedthrough" in additions else set()
+    features |= {"x_bounds", "y_bounds"} if "soft_dict" in additions else set()
+    case = random_case(rng, features)
+    plant, options, N = case.plant, case.options, case.options["horizon"]
+    (nx, nu), ny, mixed = plant.B.shape, plant.noutputs, 0
+    if "control_horizon" in additions:
+        options["control_horizon"] = int(rng.integers(1, N + 1))
+    if "blocks" in additions:
+        ends = np.flatnonzero(np.r_[rng.random(N - 1) < 0.4, True]) + 1
+        options["control_horizon"] = np.diff(ends, prepend=0).tolist()
+    if "constraints" in additions:
+        sizes = rng.integers(1, 3, rng.integers(1, 3))
+        options["constraints"], mixed = [_mixed(rng, size, nx, nu) for size in sizes], sizes.sum()
+    if "feedthrough" in additions:
+        D = rng.normal(size=(ny, nu)) * (rng.random((ny, 1)) < 0.7)
+        case.plant = ct.ss(plant.A, plant.B, plant.C, D, plant.dt)
+    if "soft_dict" in additions:
+        options["soft"] = {
+            name: rng.choice([np.inf, 0.0, 0.5, 30.0], size if rng.random() < 0.7 else None)
+            for name, size in (("x", nx), ("y", ny), ("constraints", mixed))
+            if rng.random() < 0.8
+        }
+    return case, features
+
+
+def _mixed(rng, rows, nx, nu):
+    lower = np.where(rng.random(rows) < 0.3, -np.inf, -rng.uniform(0.2, 2, rows))
+    matrix = np.hstack(
+        [rng.normal(size=(rows, nx)) * rng.choice([0, 0.3]), rng.normal(size=(rows, nu))]
+    )
+    return LinearConstraint(matrix, lower, rng.uniform(0.2, 2, rows))

@@ -20,13 +20,6 @@ VALUES = json.loads((RELEASE / "specimens.json").read_text(encoding="utf-8"))
 ROUNDING = 1e-10
 # Two solves to the default tolerance of 1e-8 agree to that times the condition number.
 SOLVED = 1e-6
-OLD_WARM_START = pytest.mark.xfail(
-    raises=ValueError, strict=True, reason="SparseMPC cannot load the release's shorter `totals`"
-)
-NAMES = [
-    pytest.param(name, marks=[OLD_WARM_START] * name.endswith(("controller", "Selection")))
-    for name in PICKLES
-]
 
 
 def assert_agrees(thing, stored, tol, where):
@@ -70,7 +63,6 @@ def test_a_saved_certificate_verifies(name):
     assert certificate.rate == json.loads(file.read_text(encoding="utf-8"))["proof"]["rate"]
 
 
-@OLD_WARM_START
 def test_objects_pickled_together_give_the_stored_values():
     old = SimpleNamespace(**pickle.loads((RELEASE / "objects.pickle").read_bytes()))
     stored = json.loads((RELEASE / "expected.json").read_text(encoding="utf-8"))
@@ -86,7 +78,7 @@ def test_objects_pickled_together_give_the_stored_values():
     assert stored["path_cost"] in [design.cost for design in old.path]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", PICKLES)
 def test_a_pickled_object_loads_whole_and_works(name, fresh):
     thing = pickle.loads(PICKLES[name])
     assert repr(thing)

@@ -1,33 +1,47 @@
 """The named arrays that the kernels work on. Time is the first axis here.
 
-The problem is a quadratic cost plus one convex piecewise-linear function φ of each *term*. The
-N·nu inputs are the first terms. The *rows* follow, stage by stage: the moves Δu_k if anything
-weighs or bounds them, then the bounded entries of x_{k+1} and y_{k+1}.
+The problem is a quadratic cost plus one convex piecewise-linear function φ of each *term*. The first
+n terms are the inputs, nu for each move block. The *rows* follow, stage by stage: the moves Δu_k if
+anything weighs or bounds them, then the signals G z_k that have bounds, where z_k = (u_k, x_k).
 """
 
 from typing import NamedTuple
 
 from ctrlopt.problem.arrays import Array, IntArray
 
+# How a kernel ended. The first four are also the statuses of a plan.
+SOLVED, INFEASIBLE, MAX_ITERATIONS, INACCURATE = range(4)
+NOT_FINITE = 4  # a signal holds NaN or inf, and nothing was changed
+CANDIDATE = 5  # a method stopped at a point that it takes for the optimum
+UNBOUNDED_DUAL = 6  # a method found a ray of duals that it takes for a proof of infeasibility
+UNCONFIRMED = 7  # a candidate is as good as its method can make it, and the judge wants more
+DECLINED = 8  # a method would have been slow, and left the warm start as it was
+
+FREE_SET, RANGE_SPACE, STAGEWISE = range(3)
+
 
 class Model(NamedTuple):
-    """The dynamics and the quadratic cost."""
+    """The dynamics x_{k+1} = F z_k + d_k, the rows, and the cost ½ Σ (z − r)'W (z − r)."""
 
-    A: Array
-    B: Array
-    At: Array  # transposes, so that both sweeps read along rows
-    Bt: Array
-    C: Array  # (bounded signals, nx); the bounded states come first
-    picks: IntArray  # the indices of those states
-    Q: Array  # one matrix for all stages or one for each, then Qf
-    R: Array  # one matrix for all stages or one for each
-    R_du: Array
-    reach: Array  # how far inputs of one unit move each state
+    nx: int
+    nu: int
+    N: int
+    n: int  # the number of input terms
+    moves: int  # nu if the moves are rows, else 0
+    stage_rows: int  # the moves plus the rows of G
+    block: IntArray  # (N): the move block that each stage's input belongs to
+    block_start: IntArray  # the first stage of each block, then N
+    F: Array  # [B A]
+    Ft: Array  # transposes, so that both sweeps read along rows
+    G: Array
+    Gt: Array
+    G_disturbance: Array  # (nx, rows of G): a bound on x_{k+1} also sees d_k
+    W: Array  # 2·diag(R, Q), for all stages or for each; then 2·diag(0, Qf)
+    W_diagonal: Array  # (N + 1, nu + nx): the diagonal of W before `first_dense`, then zeros
+    first_dense: int  # the first stage whose W is used as a full matrix
+    W_move: Array  # 2·R_du, for all stages or for each; empty if it is zero
+    reach: Array  # how far inputs of one natural unit move each state
     state_scale: Array  # √(largest weight) of each state; zero if no input moves it
-    span: Array  # of each input's bounds, or inf
-    convexity: Array  # one number: the least curvature of the cost, in natural units
-    diagonal: bool  # whether every weight but Qf is diagonal
-    moves: int  # nu if the moves are terms, else 0
 
 
 class Terms(NamedTuple):
@@ -38,103 +52,218 @@ class Terms(NamedTuple):
     weight: Array
     center: Array  # u_ref for the inputs, else zero
     penalty: Array  # inf for a hard bound
-    unit: Array  # a change of the term that goes with a quadratic cost of about one
+    unit: Array  # the natural unit: a change of the term that costs about one
+    stage: IntArray
     stairs: Array  # (terms, 9): the graph of ∂φ; see `staircase`
+    span: Array  # (nu): the widest range that each input's bounds leave it
+    rows_have_cost: int  # whether any row has an ℓ1 weight or a soft bound
 
 
 class Signals(NamedTuple):
-    """What changes from solve to solve, apart from u_ref."""
+    """What changes from solve to solve."""
 
-    x: Array
-    x_ref: Array  # (N + 1, nx)
-    u_prev: Array
+    initial: Array  # x_0, then u_prev
+    x_ref: Array  # the reference for all stages, unless `Progress.previewed`
+    reference: Array  # (N + 1, nu + nx): r_k = (u_ref, x_ref)
     disturbance: Array  # (N, nx)
+    row_offset: Array  # (N, rows of G): what the disturbance adds to them
 
 
 class Point(NamedTuple):
-    """A primal-dual point with its residuals. It is also the warm start of the next solve."""
+    """A primal-dual point, or a step from one."""
 
     value: Array  # of each term
     dual: Array  # of each term
-    piece: IntArray  # of each term's staircase
-    states: Array  # (N + 1, nx)
-    costates: Array  # (N + 1, nx); row k belongs to the equation for x_k
-    gradient: Array  # of the Lagrangian in the inputs, without the inputs' own duals
-    allowance: Array  # of each term: how far from its place it may be in a solution
-    totals: Array  # indexed by the constants below
-    earlier_piece: IntArray  # of the plan before this one
-    shift_score: Array  # of each stage; see `warm_start`
-    scratch: Array  # (2, max(nx, nu))
-
-
-COST, QUADRATIC_COST, SIGNAL_SIZE, DUAL_FLOOR, LAST_FAULT, ITERATIONS, SLOPE_ERROR, DATA_SIZE = (
-    range(8)
-)
-SLOPE_SIZE, RESOLUTION = 8, 9
+    z: Array  # (N + 1, nu + nx)
+    costates: Array  # like z; past the first nu entries, row k is λ_k, the multiplier of x_k
+    gradient: Array  # (n): of the Lagrangian in the inputs, without the inputs' own duals
 
 
 class Residuals(NamedTuple):
-    """By how much a point's states and costates miss their recursions."""
+    """By how much a point misses the equations among the optimality conditions."""
 
-    defect: Array  # (N, nx): A x_k + B u_k + d_k − x_{k+1}
-    mismatch: Array  # (N + 1, nx): the gradient of the Lagrangian in x_k
-    stationarity: Array  # (N·nu): the gradient of the Lagrangian in the inputs
+    defect: Array  # (N, nx): F z_k + d_k − x_{k+1}
+    mismatch: Array  # like z; past the first nu entries, the gradient of the Lagrangian in x_k
+    stationarity: Array  # (n): the gradient of the Lagrangian in the inputs
 
 
-class Condensed(NamedTuple):
-    """The problem in the inputs alone, with a cache of its columns; see `columns`."""
+class Pieces(NamedTuple):
+    """Each term's piece of its staircase, and the limits within which it stays there."""
 
-    response: Array  # (N, nx, nu): A^k B
-    bounded: Array  # C A^k B
-    PB: Array  # P_{k+1} B
-    R: Array  # as in `Model`
-    R_du: Array
-    moves: int
-    proximal: Array  # added to the Hessian's diagonal; zero unless it may be singular
-    H: Array  # (places, inputs): cached columns of the Hessian
-    Gt: Array  # (places, rows): the same inputs' effect on the rows
-    G: Array  # (places, inputs): cached derivatives of rows
-    place: IntArray  # of each term in its cache, or −1
-    holder: IntArray  # (2, places): the input and the row in each place, or −1
-    cursor: IntArray  # the last place that each cache gave out
+    piece: IntArray
+    value_low: Array  # −inf and inf for a pinned term
+    value_high: Array
+    dual_low: Array  # −inf and inf for a free term
+    dual_high: Array
+
+
+class Measures:
+    """What the judge found at its last check. Sizes are in natural units."""
+
+    cost: float
+    quadratic_cost: float
+    convexity: float  # the cost's least curvature in the inputs; set once
+    least_size: float  # see `tasks`
+    reference_size: float  # of the references, the disturbance, and bounds that exclude them
+    data_size: float  # the same with x_0 and u_prev
+    signal_size: float  # the same with the inputs
+    slope_size: float
+    slope_error: float  # the norm of the slopes' errors
+    slope_allowance: float
+    cost_allowance: float
+    resolution: float  # how far the inputs may be from the optimum
+
+
+class Progress:
+    """The state of the solver that lasts from one solve to the next."""
+
+    first_method: int  # set once, like the next four
+    max_iter: int
+    budget: float  # the multiplications that a condensed method may spend on a solve
+    early_columns: int  # how many columns are made before the first solve
+    proximal: float  # the share of its diagonal that is added to a Hessian that may be singular
+    previewed: int  # whether the caller wrote x_ref into `Signals.reference`
+    references_changed: int  # set by the caller after it writes a reference or the disturbance
+    method: int  # that ran last
+    iterations: int
+    spent: float
+    blocking_inputs: int  # at the last ratio test; each is likely to take an iteration
+    is_warm: int  # whether the point is the plan of an earlier solve
+    is_swept: int  # whether its rows and gradient are those of `Columns.applied`
+    is_factored: int  # whether the condensed factor is that of the working set
+    has_ray: int  # whether the last solve ended with a proof of infeasibility
+    design_varies: int  # whether weights or bounds differ from one stage to the next
+    terms_vary: int  # the same, or u_ref does
+    last_data_size: float
+    shifted_stages: int
+    edges: int  # the length of the lists in `Edges`
+
+
+class Edges(NamedTuple):
+    """The terms of the last plan whose piece differed from the next stage's; see `warm_start`."""
+
+    term: IntArray
+    kept_piece: IntArray
+    shifted_piece: IntArray
+    shift_score: Array  # of each stage
+
+
+class Columns(NamedTuple):
+    """A cache of the condensed problem's columns; see `columns`."""
+
+    matrix: Array  # (places, terms)
+    initial: Array  # (nx + moves, terms): the columns of x_0 and u_prev
+    place: IntArray  # of each term in `matrix`, or −1
+    holder: IntArray  # the term in each place, or −1
+    cursor: IntArray  # one number: the last place given out
+    proximal: Array  # (n): what was added to the Hessian's diagonal
+    applied: Array  # the duals that the rows and the gradient include
+    applied_initial: Array  # the same for x_0 and u_prev
+
+
+class Counts:
+    """The lengths of the lists in `Basis`."""
+
+    free: int
+    pinned: int
 
 
 class Basis(NamedTuple):
-    """The factored optimality system of a working set; see `basis`."""
+    """The factored optimality system of a working set; see `basis` and `range_space`."""
 
     J: Array
     T: Array
-    free: IntArray  # the free inputs
-    active: IntArray  # the pinned rows, counted from the first row
-    slot: IntArray  # each term's place in one of those lists, or −1
-    sizes: IntArray  # the lengths of the lists
+    free: IntArray  # the free inputs; unused by the range-space method
+    pinned: IntArray  # the pinned rows, and for that method the pinned inputs too
+    slot: IntArray  # each term's index in one of those lists, or −1
+    counts: Counts
     coordinates: Array
-    work: Array
+    scratch: Array
+    free_step: Array  # of the free inputs' values
+    pinned_step: Array  # of the listed pinned terms' duals
+    miss: Array  # of the listed pinned terms: value − kink
+    dual_step: Array  # (n): of the inputs' duals
 
 
-class Pivoting(NamedTuple):
-    """The directions and limits of the free-set iteration."""
+class RiccatiForm:
+    """How a Riccati factor holds the cost-to-go."""
 
-    input_step: Array  # in the order of the free inputs
-    row_dual_step: Array  # in the order of the pinned rows
-    gradient_step: Array
-    dual_step: Array  # of each term
-    limits: Array  # (4, terms): least and greatest value, least and greatest dual
+    is_squared: int  # as its Hessian, or else as that one's triangular root
 
 
 class Riccati(NamedTuple):
-    """The square-root Riccati factor of a Newton system, and the step solved from it."""
+    """The square-root Riccati factor of a Newton system; see `riccati`."""
 
-    F: Array  # maps (u_k, s_k) to s_{k+1}, where s_k is x_k, then u_{k−1} if moves are terms
-    Q_root: Array  # M with M'M = 2Q, stacked as in `Model`
-    R_root: Array
-    R_du_root: Array
-    weight: Array  # the curvature added to each term
+    F: Array  # maps (z_k, u_{k−1}) to (x_{k+1}, u_k); the inputs are carried only where needed
+    G: Array  # maps the same to the stage's rows, moves first
+    FGt: Array  # the transpose of F stacked on G
+    H: Array  # the quadratic cost's Hessian in the same variables, stacked as W is
+    form: RiccatiForm
+    W_root: Array  # M with M'M = W, and zeros for the carried inputs
+    W_move_root: Array
+    curvature: Array  # added to each term
     force: Array  # the slope added to each term
     U: Array  # (N + 1, width, width), upper triangular
     feedforward: Array  # (N + 1, width)
-    stack: Array
-    work: Array  # (3, width)
-    value_step: Array
-    state_step: Array
-    costate_step: Array
+    stack: Array  # the rows of one stage's least-squares problem
+    rows: IntArray  # those that a reflection touches
+    reflector: Array
+    vectors: Array  # (3, width)
+
+
+class Hinges(NamedTuple):
+    """The iterate of the interior-point method; see `interior`. Pairs are (hinges, 2)."""
+
+    term: IntArray
+    sign: Array
+    offset: Array
+    cap: Array
+    slack: Array
+    dual: Array
+    slack_step: Array
+    dual_step: Array  # one number for each hinge, since its two duals add up to the cap
+    weight: Array
+    target: Array  # of each pair: the change of slack·dual that a step aims at, over the dual
+    earlier_weight: Array  # (2, hinges): from two iterations whose gaps were larger
+
+
+class Interior:
+    """The numbers that describe the iterate in `Hinges`."""
+
+    hinges: int
+    pairs: int
+    is_careful: int  # whether this is the second run, which is slower and more accurate
+    first_size: float  # of the first iterate, in natural units
+    gap: float  # the sum of slack·dual over the pairs
+    recorded_gap: float  # that of the later of the two `earlier_weight`
+    residual_share: float  # what is left of the first residuals
+
+
+class Workspace(NamedTuple):
+    """Everything that one controller's solves read and write."""
+
+    model: Model
+    terms: Terms
+    signals: Signals
+    zero: Signals  # all zero, for sweeps over a step or a column
+    point: Point
+    residuals: Residuals
+    working: Pieces
+    measures: Measures
+    input_size: Array  # (nu): the largest value of each input in the plan
+    progress: Progress
+    history: Edges
+    ray: Array  # over the terms: duals that may prove infeasibility
+    step: Point
+    spare: Point  # a second step, or a saved point
+    spare_residuals: Residuals
+    columns: Columns
+    basis: Basis
+    unconstrained: Riccati  # the factor of the quadratic cost alone, for the range-space method
+    riccati: Riccati
+    hinges: Hinges
+    interior: Interior
+    saved: Point  # the interior-point iterate, while the homotopy tries to finish from it
+    position: Array  # over the terms; see `homotopy`
+    miss: Array
+    start: Array  # (n): the inputs before a round of the homotopy

@@ -1,58 +1,66 @@
 """Each term's subdifferential as a staircase, and a point's place on it.
 
-The graph of ∂φ alternates between flat pieces, where the dual is a slope of φ and the value moves,
-and upright pieces, where the value is *pinned* at a kink and the dual moves. A row of `stairs` is
+The graph of ∂φ alternates between flat pieces, where the dual is a slope of φ and the value is
+*free*, and upright pieces, where the value is *pinned* at a kink and the dual moves. The pinned terms
+are the working set. A row of `stairs` is
 
     −inf, slope, kink, slope, kink, slope, kink, slope, +inf
 
 cut short and padded with +inf where there are fewer kinks. On piece q, stairs[q] is the fixed
-quantity and the moving one lies between stairs[q − 1] and stairs[q + 1]. Even pieces are pinned.
+quantity and the moving one lies between stairs[q − 1] and stairs[q + 1].
 """
 
 from math import inf
 
-from ctrlopt.mpc.kernels.layout import Point, Terms
-from ctrlopt.mpc.kernels.linking import inlined, kernel
+from ctrlopt.mpc.kernels.dense import clip
+from ctrlopt.mpc.kernels.hints import inlined
+from ctrlopt.mpc.kernels.judge.optimality import input_allowance
+from ctrlopt.mpc.kernels.judge.tolerances import AIM, BOUND_TOLERANCE, EPS
+from ctrlopt.mpc.kernels.layout import Terms, Workspace
 from ctrlopt.problem.arrays import Array
 
-_INSIDE = 4e-15
+STAIRS = 9  # the length of a row of `stairs`
+_INSIDE = 90 * EPS  # how far inside a soft bound to aim, so that rounding error is not charged for
 
 
 @inlined
-def clip(v: float, low: float, high: float) -> float:
-    """Return the point of [low, high] that is nearest to v."""
-    return low if v < low else high if v > high else v
+def is_free(piece: int) -> bool:
+    """Return whether a piece is flat."""
+    return piece & 1 == 1
 
 
-@kernel
-def build_stairs(terms: Terms, count: int) -> None:
-    """Tabulate the staircases of the first `count` terms."""
-    for i in range(count):
-        stairs = terms.stairs[i]
-        lower, upper, center = terms.lower[i], terms.upper[i], terms.center[i]
-        if terms.penalty[i] < inf and upper - lower > 1e-9 * min(abs(lower), abs(upper)):
-            # Aim just inside a soft bound, so that a steep penalty does not charge for rounding.
-            lower *= 1 + _INSIDE if lower > 0 else 1 - _INSIDE
-            upper *= 1 - _INSIDE if upper > 0 else 1 + _INSIDE
-        slope = terms.weight[i] if center <= lower else -terms.weight[i]
-        stairs[0] = -inf
-        q = 1
-        if lower > -inf:
-            stairs[1], stairs[2] = slope - terms.penalty[i], lower
-            q = 3
-        stairs[q] = slope
-        if terms.weight[i] > 0 and lower < center < upper:
-            slope = terms.weight[i]
-            stairs[q + 1], stairs[q + 2] = center, slope
-            q += 2
-        if upper < inf:
-            stairs[q + 1], stairs[q + 2] = upper, slope + terms.penalty[i]
-            q += 2
-        for rest in range(q + 1, 9):
-            stairs[rest] = inf
+@inlined
+def exists(stairs: Array, piece: int) -> bool:
+    """Return whether a staircase has this piece. A slope beyond a hard bound does not count."""
+    return bool(-inf < stairs[piece] < inf)
 
 
-@kernel
+def build_stairs(terms: Terms, i: int, is_input: bool) -> None:
+    """Tabulate the staircase of term i."""
+    stairs, weight, penalty = terms.stairs[i], terms.weight[i], terms.penalty[i]
+    lower, upper, center = terms.lower[i], terms.upper[i], terms.center[i]
+    if penalty < inf and upper - lower > BOUND_TOLERANCE * min(abs(lower), abs(upper)):
+        lower *= 1 + _INSIDE if lower > 0 else 1 - _INSIDE
+        upper *= 1 - _INSIDE if upper > 0 else 1 + _INSIDE
+    slope = weight if center <= lower else -weight
+    stairs[0] = -inf
+    q = 1
+    if lower > -inf:
+        stairs[1], stairs[2] = slope - penalty, lower
+        q = 3
+    stairs[q] = slope
+    if weight > 0 and lower < center < upper:
+        slope = weight
+        stairs[q + 1], stairs[q + 2] = center, slope
+        q += 2
+    if upper < inf:
+        # A fixed input has one kink. A row keeps two, so that it can be freed if it is dependent.
+        q += 0 if is_input and lower == upper else 2
+        stairs[q - 1], stairs[q] = upper, slope + penalty
+    for rest in range(q + 1, STAIRS):
+        stairs[rest] = inf
+
+
 def resting_piece(stairs: Array) -> int:
     """Return the piece on which the dual can be zero, which is where φ is least."""
     q = 1
@@ -61,54 +69,75 @@ def resting_piece(stairs: Array) -> int:
     return q if stairs[q] == 0 else q - 1
 
 
-@kernel
-def place(terms: Terms, point: Point) -> None:
-    """Move each value and dual onto its piece. A term with no valid piece comes to rest."""
-    value, dual, piece, stairs = point.value, point.dual, point.piece, terms.stairs
-    for i in range(len(value)):
-        q = piece[i]
-        if not -inf < stairs[i, q] < inf:
-            q = piece[i] = resting_piece(stairs[i])
-            value[i], dual[i] = terms.center[i], 0.0
-        if q % 2 == 0:
-            value[i], dual[i] = stairs[i, q], clip(dual[i], stairs[i, q - 1], stairs[i, q + 1])
-        else:
-            value[i], dual[i] = clip(value[i], stairs[i, q - 1], stairs[i, q + 1]), stairs[i, q]
+def piece_at(stairs: Array, v: float, dual: float, pinned: bool) -> int:
+    """Return the flat piece that holds v or, if `pinned` or there is none, the nearest kink."""
+    q = 1
+    while stairs[q + 1] < v:
+        q += 2
+    if (not pinned and exists(stairs, q)) or not exists(stairs, 2):
+        return q
+    q = q + 1 if stairs[q + 1] - v < v - stairs[q - 1] else max(q - 1, 2)
+    if stairs[2] == stairs[4]:  # equal bounds, told apart by the dual
+        return 4 if dual > stairs[3] else 2
+    return q
 
 
-@kernel
-def snap(terms: Terms, point: Point, moves: int, u_prev: Array, fraction: float) -> None:
-    """Make the zeros exact: put inputs and moves that are all but at a kink onto it.
+def set_piece(work: Workspace, i: int, piece: int) -> None:
+    """Put term i and its dual on a piece, or at rest if it has no such piece."""
+    stairs, working, dual = work.terms.stairs[i], work.working, work.point.dual
+    if not exists(stairs, piece):
+        piece, dual[i] = resting_piece(stairs), 0.0
+    working.piece[i] = piece
+    low, high = stairs[piece - 1], stairs[piece + 1]
+    if is_free(piece):
+        working.value_low[i], working.value_high[i] = low, high
+        working.dual_low[i], working.dual_high[i], dual[i] = -inf, inf, stairs[piece]
+    else:
+        working.value_low[i], working.value_high[i] = -inf, inf
+        working.dual_low[i], working.dual_high[i], dual[i] = low, high, clip(dual[i], low, high)
 
-    `fraction` of a term's allowance counts as all but. Call `place` first.
+
+@inlined
+def kink(work: Workspace, i: int) -> float:
+    """Return the value at which a pinned term is held."""
+    return float(work.terms.stairs[i, work.working.piece[i]])
+
+
+def make_zeros_exact(work: Workspace, failures: int) -> None:
+    """Put the inputs on their pieces, and on a kink if they or their moves are all but there.
+
+    That may itself be what fails the check, so each failure makes "all but" ten times stricter.
     """
-    u, allowance = point.value, point.allowance
-    N, n, nu = len(point.states) - 1, len(point.gradient), len(u_prev)
-    width = (len(u) - n) // N
-    for i in range(n):
-        q = point.piece[i]
-        if q % 2 == 1:
-            near = fraction * allowance[i]
-            if u[i] - terms.stairs[i, q - 1] <= near:
-                u[i] = terms.stairs[i, q - 1]
-            elif terms.stairs[i, q + 1] - u[i] <= near:
-                u[i] = terms.stairs[i, q + 1]
-    for j in range(moves):
-        # A run of zero moves shares one value: u_prev, else that of a member at a kink.
-        start, level, anchored = 0, u_prev[j], True
-        for k in range(N + 1):
-            i, row = k * nu + j, n + k * width + j
-            if k == N or not _holds_still(terms, point, row, fraction * allowance[min(i, n - 1)]):
-                for member in range(start, k):
-                    i_member = member * nu + j
-                    u[i_member] = clip(level, terms.lower[i_member], terms.upper[i_member])
-                start, anchored = k, False
-            if k < N and not anchored:
+    model, terms, working, u = work.model, work.terms, work.working, work.point.value
+    nu, n, share = model.nu, model.n, AIM
+    for _ in range(failures):
+        share *= 0.1
+    for j in range(nu):
+        near = share * input_allowance(work, j)
+        for i in range(j, n, nu):
+            if not is_free(working.piece[i]):
+                u[i] = kink(work, i)
+            elif u[i] - working.value_low[i] <= near:
+                u[i] = working.value_low[i]
+            elif working.value_high[i] - u[i] <= near:
+                u[i] = working.value_high[i]
+        # A run of zero moves shares one level: u_prev, or else that of a member on a kink.
+        start, level, anchored = j, work.signals.initial[model.nx + j], True
+        for i in range(j, n + nu if model.moves else 0, nu):
+            if i >= n or not _holds_still(work, n + terms.stage[i] * model.stage_rows + j, near):
+                for member in range(start, i, nu):
+                    u[member] = clip(level, terms.lower[member], terms.upper[member])
+                start, anchored = i, False
+            if i < n and not anchored:
                 level = u[i]
                 anchored = level == terms.center[i] or not terms.lower[i] < level < terms.upper[i]
 
 
 @inlined
-def _holds_still(terms: Terms, point: Point, row: int, near: float) -> bool:
-    kinked = terms.weight[row] > 0 or terms.lower[row] == 0 or terms.upper[row] == 0
-    return bool(kinked and abs(point.value[row]) <= near)
+def _holds_still(work: Workspace, move: int, near: float) -> bool:
+    """Return whether a move has a kink at zero, and is pinned there or within `near` of it."""
+    terms = work.terms
+    if not is_free(work.working.piece[move]):
+        return kink(work, move) == 0
+    kinked = terms.weight[move] > 0 or terms.lower[move] == 0 or terms.upper[move] == 0
+    return bool(kinked and abs(work.point.value[move]) <= near)

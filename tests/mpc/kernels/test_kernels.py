@@ -1,6 +1,4 @@
-"""Each kernel against NumPy: compiled where it has machine code of its own, else as plain Python."""
-
-import functools
+"""Each kernel against NumPy, as plain Python, which also checks every index."""
 
 import numba
 import numpy as np
@@ -8,194 +6,207 @@ import pytest
 import scipy.linalg
 
 import ctrlopt as co
-from ctrlopt.mpc.condensed import FreeSet, condense
-from ctrlopt.mpc.kernels import basis as updates
-from ctrlopt.mpc.kernels import columns, dense, optimality
-from ctrlopt.mpc.newton import NewtonSystem
-from tests.mpc.random_cases import random_case
+from ctrlopt.mpc.kernels import layout, step, sweeps, tasks
+from ctrlopt.mpc.kernels.condensed import basis as updates
+from ctrlopt.mpc.kernels.condensed.columns import column_place
+from ctrlopt.mpc.kernels.condensed.range_space import pin_in_range_space
+from ctrlopt.mpc.kernels.judge.infeasibility import infeasibility_margin
+from ctrlopt.mpc.kernels.stagewise import compensated, riccati
+from ctrlopt.mpc.kernels.stagewise.homotopy import check_in_stages
+from tests.mpc.exact import exact
+from tests.mpc.random_cases import ADDITIONS, case_with
+from tests.mpc.solver.test_hard_cases import CART
 from tests.mpc.test_controller import X, build
 
-FEATURES = {
-    "l1",
-    "R_du",
-    "du_bounds",
-    "u_bounds",
-    "y_bounds",
-    "time_varying",
-    "x_ref",
-    "duplicated",
-}
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::ctrlopt.SolverWarning")
 
 
-def run_dense(M, rows, a, b, size):
-    results = np.zeros((7, 40))
-    results[0, 0] = dense.dot(a, b, size)
-    dense.add_scaled(3.0, a, results[1], size)
-    dense.add_product(M, a, results[2], 5, size)
-    dense.add_combination(M, a, 5, results[3], size)
-    dense.add_rows(M, rows, rows, a, 5, results[4], size)
-    dense.copy(a, results[5], size)
-    dense.copy(b, results[6], size)
-    dense.rotate(0.6, 0.8, results[5], results[6], size)
-    return results
+def loaded(seed, **changes):
+    rng = np.random.default_rng(seed)
+    case, _ = case_with(rng, {"constraints", "feedthrough", "blocks"} if seed % 2 else set())
+    runner = case.controller(R=0.5, R_du=0.3, x_max=9, **changes)._runner
+    runner.load(*map(case.signals.get, ("x", "x_ref", "u_ref", "u_prev", "disturbance")))
+    runner.work.point.value[:] = runner.work.point.dual[:] = 0
+    step.load_references(runner.work)
+    return runner.work
 
 
-@pytest.mark.parametrize("run", [run_dense, numba.njit(run_dense)], ids=["python", "compiled"])
-@pytest.mark.parametrize("size", [0, 1, 7, 8, 9, 24, 33])
-def test_dense_operations_touch_only_their_entries(run, size):
-    rng = np.random.default_rng(size)
-    M, rows, (a, b) = rng.normal(size=(5, 40)), rng.permutation(5), rng.normal(size=(2, 40))
-    x, y = (np.where(np.arange(40) < size, v, 0) for v in (a, b))
-    M[:, size:] = np.nan
-    known = np.nan_to_num(M)
-    expected = [
-        np.eye(40)[0] * (x @ y),
-        3 * x,
-        np.r_[known @ x, np.zeros(35)],
-        a[:5] @ known,
-        a[:5] @ known[rows[rows]],
-        0.6 * x + 0.8 * y,
-        0.6 * y - 0.8 * x,
-    ]
-    np.testing.assert_allclose(run(M, rows, a, b, size), expected, atol=1e-13)
+@pytest.fixture(params=[2, 3, 5, 8])
+def work(request):
+    return loaded(request.param, l1=1)
 
 
-def test_triangular_solves():
-    rng = np.random.default_rng(0)
-    U, v = np.triu(rng.normal(size=(6, 6))) + 3 * np.eye(6), rng.normal(size=6)
-    back, forward = v.copy(), v.copy()
-    dense.solve_upper(U, back, 6)
-    dense.eliminate(U, forward, 4, 6)
-    np.testing.assert_allclose(U @ back, v)
-    np.testing.assert_allclose(U[:4].T @ forward[:4] + np.r_[np.zeros(4), forward[4:]], v)
+def dense_problem(work):
+    """Return the Hessian and the derivatives of all terms, from the model's definition."""
+    model, nu, N = work.model, work.model.nu, work.model.N
+    u = np.kron(np.eye(model.n // nu)[model.block], np.eye(nu)).reshape(N, nu, -1)
+    x, H, rows = np.zeros((model.nx, model.n)), 0, [np.eye(model.n)]
+    for k in range(N):
+        z, move = np.vstack([u[k], x]), u[k] - (u[k - 1] if k else 0)
+        H += z.T @ model.W[min(k, len(model.W) - 2)] @ z + move.T @ model.W_move[0] @ move
+        rows += [move, model.G @ z]
+        x = model.F @ z
+    return H + x.T @ model.W[-1, nu:, nu:] @ x, np.vstack(rows)
 
 
-@pytest.fixture(params=[1, 4])
-def horizon(request):
-    case = random_case(np.random.default_rng(request.param), FEATURES, longest=6)
-    runner = case.controller()._runner
-    runner.load(case.signals["x"], case.signals["x_ref"], None, case.signals["u_prev"], None)
-    return runner.horizon
-
-
-def dense_problem(horizon):
-    """Return the Hessian and the rows' derivatives, from the model's definition."""
-    model, N, nu = horizon.model, horizon.N, horizon.nu
-    blocks = [
-        [np.linalg.matrix_power(model.A, max(k - j, 0)) @ model.B * (j <= k) for j in range(N)]
-        for k in range(N)
-    ]
-    forced, moves = np.block(blocks), np.eye(N * nu) - np.eye(N * nu, k=-nu)
-    Q, R, R_du = (scipy.linalg.block_diag(*W) for W in (model.Q[1:], model.R, model.R_du))
-    H = 2 * (forced.T @ Q @ forced + R + moves.T @ R_du @ moves)
-    rows = [
-        np.vstack([moves[k * nu : (k + 1) * nu], model.C @ np.hstack(blocks[k])]) for k in range(N)
-    ]
-    return H, np.vstack(rows)
-
-
-def test_the_sweeps_give_the_rows_and_the_gradient(horizon):
-    H, G = dense_problem(horizon)
-    point, n, rng = horizon.point, horizon.n, np.random.default_rng(0)
-    horizon.recurse()
-    gradient, rows = point.gradient.copy(), point.value[n:].copy()
-    point.value[:n], point.dual[n:] = u, y = rng.normal(size=n), rng.normal(size=len(G))
-    horizon.recurse()
-    np.testing.assert_allclose(point.value[n:], rows + G @ u, atol=1e-10)
-    np.testing.assert_allclose(point.gradient, gradient + H @ u + G.T @ y, atol=1e-10)
-
-
-def test_columns_are_those_of_the_dense_problem(horizon):
-    H, G = dense_problem(horizon)
-    condensed, basis, n = condense(horizon), FreeSet(horizon, None).basis, horizon.n
-    for i in range(n):
-        place = columns.input_column(condensed, basis, i)
+def test_the_sweeps_give_the_rows_and_the_gradient(work):
+    H, T = dense_problem(work)
+    point, n, rng = work.point, work.model.n, np.random.default_rng(0)
+    point.dual[:] = 0
+    step.evaluate(work)
+    gradient, value = point.gradient.copy(), point.value.copy()
+    point.value[:n], point.dual[n:] = u, y = rng.normal(size=n), rng.normal(size=len(T) - n)
+    step.evaluate(work)
+    np.testing.assert_allclose(point.value, value + T @ u, atol=1e-10)
+    np.testing.assert_allclose(point.gradient, gradient + H @ u + T[n:].T @ y, atol=1e-9)
+    for find in (sweeps.find_residuals, compensated.compensated_residuals):
+        find(work.model, work.signals, point, work.residuals)
+        np.testing.assert_allclose(work.residuals.mismatch[1:, work.model.nu :], 0, atol=1e-9)
         np.testing.assert_allclose(
-            np.r_[condensed.H[place], condensed.Gt[place]], np.r_[H[i], G[:, i]], atol=1e-10
-        )
-    for r, row in enumerate(G):
-        np.testing.assert_allclose(
-            condensed.G[columns.row_normal(condensed, basis, n + r)], row, atol=1e-12
+            work.residuals.stationarity, point.gradient + point.dual[:n], atol=1e-9
         )
 
 
-def test_the_basis_keeps_its_invariants_through_random_updates(horizon):
-    H, G = dense_problem(horizon)
-    condensed, basis, n = condense(horizon), FreeSet(horizon, None).basis, horizon.n
-    for i in np.random.default_rng(0).integers(n + len(G), size=150):
+def test_a_compensated_sum_keeps_what_cancellation_would_lose():
+    a, b = np.random.default_rng(0).normal(size=(2, 20)) * 1e6
+    a[-1] = -(a[:-1] @ b[:-1]) / b[-1]
+    total = error = 0.0
+    for pair in zip(a, b, strict=True):
+        total, error = compensated.accumulate(*pair, total, error)
+    assert total + error == pytest.approx(float(exact(a) @ exact(b)), rel=1e-9)
+
+
+@pytest.mark.parametrize("l1", [1, 0])
+@pytest.mark.parametrize("seed", [2, 3])
+def test_columns_are_those_of_the_dense_problem(seed, l1):
+    work = loaded(seed, l1=l1)
+    (H, T), n = dense_problem(work), work.model.n
+    expected = np.block([[H, T[n:].T], [T[n:], np.zeros((len(T) - n,) * 2)]])
+    work.columns.place.fill(-1), work.columns.holder.fill(-1)
+    found = [work.columns.matrix[column_place(work, i), : len(T)].copy() for i in range(len(T))]
+    np.testing.assert_allclose(found, expected if l1 else -T @ np.linalg.solve(H, T.T), atol=1e-9)
+
+
+def test_the_free_set_basis_keeps_its_invariants_through_random_updates(work):
+    (H, T), basis, n = dense_problem(work), work.basis, work.model.n
+    updates.empty(basis)
+    for i in np.random.default_rng(0).integers(len(T), size=150):
+        free, pinned = basis.free[: basis.counts.free], basis.pinned[: basis.counts.pinned]
         if i < n and basis.slot[i] < 0:
-            assert updates.free_input(basis, condensed, i)
+            assert updates.add_input(work, i)
         elif i >= n and basis.slot[i] >= 0:
-            updates.free_row(basis, n, i - n)
+            updates.release(basis, i)
         else:
-            free, active = basis.free[: basis.sizes[0]], basis.active[: basis.sizes[1]]
-            normals = np.vstack([np.eye(n), G])[np.ix_(np.r_[n + active, i], free)]
-            independent = len(free) > 0 and np.linalg.matrix_rank(normals, tol=1e-9) > len(active)
-            assert updates.pin(basis, condensed, n, i, 1.0) == independent
-        f, a = basis.sizes
+            normals = T[np.ix_(np.r_[pinned, i], free)]
+            independent = len(free) > 0 and np.linalg.matrix_rank(normals, tol=1e-9) > len(pinned)
+            assert updates.pin_in_basis(work, i) == independent
+        f, a = basis.counts.free, basis.counts.pinned
         J, free = basis.J[:f, :f], basis.free[:f]
         np.testing.assert_allclose(J @ H[np.ix_(free, free)] @ J.T, np.eye(f), atol=1e-9)
         np.testing.assert_allclose(
-            J @ G[np.ix_(basis.active[:a], free)].T, np.triu(basis.T[:f, :a]), atol=1e-9
+            J @ T[np.ix_(basis.pinned[:a], free)].T, np.triu(basis.T[:f, :a]), atol=1e-9
         )
 
 
-def test_the_riccati_step_solves_the_dense_newton_system(horizon):
-    H, G = dense_problem(horizon)
-    rng, terms = np.random.default_rng(0), np.vstack([np.eye(horizon.n), G])
-    weight, force = rng.uniform(0.1, 50, len(terms)), rng.normal(size=len(terms))
-    horizon.recurse()
-    step = np.linalg.solve(H + terms.T * weight @ terms, -horizon.point.gradient - terms.T @ force)
+def test_the_range_space_factor_keeps_its_invariant_through_random_updates():
+    work = loaded(2, l1=0)
+    (H, T), basis = dense_problem(work), work.basis
+    M = T @ np.linalg.solve(H, T.T)
+    updates.empty(basis)
+    for i in np.random.default_rng(0).integers(len(T), size=100):
+        updates.release(basis, i) if basis.slot[i] >= 0 else pin_in_range_space(work, i)
+        a = basis.counts.pinned
+        root, pinned = np.triu(basis.T[:a, :a]), basis.pinned[:a]
+        np.testing.assert_allclose(root.T @ root, M[np.ix_(pinned, pinned)], atol=1e-9)
+    assert a > 3
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_the_riccati_step_solves_the_dense_newton_system(work, squared):
+    (H, T), point, model, rng = (
+        dense_problem(work),
+        work.point,
+        work.model,
+        np.random.default_rng(0),
+    )
+    curvature, force = rng.uniform(0.1, 50, len(T)), rng.normal(size=len(T))
+    point.dual[:] = 0
+    step.evaluate(work)
+    expected = np.linalg.solve(H + T.T * curvature @ T, -point.gradient - T.T @ force)
     # From wrong states and costates, the step must repair those too.
-    horizon.point.states[1:] += rng.normal(size=horizon.point.states[1:].shape)
-    horizon.point.costates[1:] = 0
-    before = horizon.point.value.copy()
-    horizon.find_residuals()
-    newton = NewtonSystem(horizon)
-    newton.factor(weight, 0.0)
-    newton.solve(force + weight * (horizon.point.value - before))
-    newton.advance()
-    np.testing.assert_allclose(horizon.point.value - before, terms @ step, atol=1e-9)
+    before = point.value.copy()
+    point.z[1:, model.nu :] += rng.normal(size=(model.N, model.nx))
+    point.costates[:] = 0
+    sweeps.find_residuals(model, work.signals, point, work.residuals)
+    work.riccati.curvature[:], work.riccati.force[:] = (
+        curvature,
+        force + curvature * (point.value - before),
+    )
+    riccati.factor_squared(model, work.riccati) if squared else riccati.factor(
+        model, work.riccati, model.N
+    )
+    riccati.solve_newton(work, work.riccati, work.residuals, work.step, True)
+    np.testing.assert_allclose(point.value + work.step.value - before, T @ expected, atol=1e-8)
+
+
+def test_the_convexity_is_the_least_eigenvalue_within_a_small_factor(work):
+    unit = work.terms.unit[: work.model.n]
+    least = scipy.linalg.eigvalsh(dense_problem(work)[0] * np.outer(unit, unit))[0]
+    assert 0.99 * least <= work.measures.convexity <= 4 * least
 
 
 @pytest.mark.parametrize("spoil", ["input", "zero", "row dual", "state", "costate", "nan"])
-def test_the_check_rejects_a_spoiled_solution(spoil):
+def test_the_judge_rejects_a_spoiled_solution(spoil):
     mpc = build(x_min=-5)
     mpc.solve(X)
-    horizon = mpc._runner.horizon
-    point, n = horizon.point, horizon.n
-
-    def error():
-        horizon.find_residuals()
-        recursions = optimality.recursion_error(horizon.model, point, horizon.residuals)
-        return max(optimality.optimality_error(horizon.terms, point), recursions)
-
-    assert error() <= 1
+    work = mpc._runner.work
+    point, n = work.point, work.model.n
+    assert check_in_stages(work) <= 1
     if spoil in ("state", "costate"):
-        getattr(point, f"{spoil}s")[2] *= 1 + 1e-7
+        (point.z if spoil == "state" else point.costates)[2] *= 1 + 1e-7
     else:
         if spoil == "row dual":
             point.dual[-1] += 1e-7
         else:
-            chosen = point.value[:n] == 0 if spoil == "zero" else point.piece[:n] % 2 == 1
-            point.value[np.flatnonzero(chosen)[0]] += {"input": 1e-7, "zero": 1e-17, "nan": np.nan}[
-                spoil
-            ]
-        horizon.recurse()
-    assert error() > 1
+            chosen = point.value[:n] == 0 if spoil == "zero" else work.working.piece[:n] % 2 == 1
+            change = {"input": 1e-7, "zero": 1e-17, "nan": np.nan}[spoil]
+            point.value[np.flatnonzero(chosen)[0]] += change
+        step.evaluate(work)
+    assert check_in_stages(work) > 1
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_closed_loop_runs_as_plain_python_which_checks_indices(seed, path, monkeypatch):
-    start = np.random.default_rng(seed).uniform(-1, 1, 2)
+def test_the_judge_accepts_no_ray_of_a_feasible_step():
+    mpc, rng = (
+        co.SparseMPC(CART, 1, 1, 8, y_max=0.4, x_min=-1, u_min=-1, du_max=0.5),
+        np.random.default_rng(0),
+    )
+    work = mpc._runner.work
+    assert mpc.solve([0, 1]).status == "infeasible"
+    assert infeasibility_margin(work, False) > 0
+    proof = work.ray.copy()
+    assert mpc.solve([0, 0.7]).status == "solved"
+    for ray in (
+        proof,
+        *(proof + rng.normal(size=len(proof)) * (rng.random(len(proof)) < 0.1) for _ in range(99)),
+    ):
+        work.ray[:] = ray
+        assert infeasibility_margin(work, False) == infeasibility_margin(work, True) == 0
 
-    def inputs():
-        options = {"l1": 0.2, "l1_du": 0.1, "u_max": 0.3, "du_min": -0.2, "x_max": 0.4, "soft": 5}
-        mpc = co.SparseMPC(co.plants.mass_spring(1, dt=0.5), 1, 0.1, 4, **options)
-        return mpc.simulate(start, 4).inputs
 
-    compiled = inputs()
-    for module in ("horizon", "condensed", "newton"):
-        monkeypatch.setattr(f"ctrlopt.mpc.{module}.bind", functools.partial)
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(inputs(), compiled, atol=1e-9)
+@pytest.mark.parametrize(
+    "kind", [layout.Measures, layout.Progress, layout.Counts, layout.RiccatiForm, layout.Interior]
+)
+def test_no_named_number_is_hidden_by_an_attribute_of_numpy(kind):
+    assert not kind.__annotations__.keys() & set(dir(np.record))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_plain_python_gives_the_compiled_plan(seed, path, monkeypatch):
+    rng = np.random.default_rng(seed)
+    case, _ = case_with(rng, {a for a in ADDITIONS if rng.random() < 0.3})
+    compiled = case.controller().solve(**case.signals)
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    mpc = case.controller()
+    assert mpc._runner.run.func.__wrapped__ is tasks.run
+    plain = mpc.solve(**case.signals)
+    assert (plain.status, plain.cost) == (compiled.status, pytest.approx(compiled.cost, rel=1e-8))

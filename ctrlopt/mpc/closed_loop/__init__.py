@@ -1,0 +1,1 @@
+"""A controller with its plant: runs, sweeps, studies, the block. It imports `solver`, `analysis`."""

@@ -1,0 +1,92 @@
+"""The trade-off between cost and actuator use, over the ℓ1 weight."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ctrlopt.errors import InfeasibleError, InputError
+from ctrlopt.mpc.analysis.dead_zone import l1_max
+from ctrlopt.mpc.closed_loop.response import MPCResponse
+from ctrlopt.mpc.closed_loop.simulation import Scenario, run
+from ctrlopt.mpc.design.specification import Design
+from ctrlopt.parallel import run_all
+from ctrlopt.problem.arrays import Array, as_sweep
+from ctrlopt.problem.status import Status
+
+_WEIGHTS = 12  # of a default sweep, besides zero
+_LEAST_WEIGHT = 1e-3  # of l1_max: smaller weights act much as zero does
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class L1Sweep:
+    """One closed-loop run for each ℓ1 weight. It prints as a table.
+
+    Attributes
+    ----------
+    weights : array
+    quadratic_cost, actuator_use : array
+        As in `MPCResponse`; NaN for a run that ended early.
+    statuses : tuple of Status
+    responses : tuple of MPCResponse
+        None for a run whose first step was infeasible.
+    """
+
+    weights: Array
+    quadratic_cost: Array
+    actuator_use: Array
+    statuses: tuple[Status, ...]
+    responses: tuple[MPCResponse | None, ...]
+
+    def __repr__(self) -> str:
+        rows = zip(self.weights, self.quadratic_cost, self.actuator_use, self.statuses, strict=True)
+        lines = [f"{w:10.4g}  {cost:14.6g}  {use:12.1%}  {status}" for w, cost, use, status in rows]
+        return "\n".join([f"{'l1':>10}  quadratic cost  actuator use  status", *lines])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the quadratic cost against actuator use, and return the axes."""
+        from ctrlopt.plots.mpc import plot_sweep
+
+        return plot_sweep(self.weights, self.actuator_use, self.quadratic_cost, ax)
+
+
+def sweep_l1(design: Design, scenario: Scenario, weights: Any, executor: Any) -> L1Sweep:
+    """Run a scenario for each weight, without a warning."""
+    if weights is None:
+        weights = _default_weights(design, scenario)
+    weights = as_sweep("weights", weights)
+    shape = design.l1 / design.l1.max() if design.l1.any() else np.ones_like(design.l1)
+    designs = [replace(design, l1=weight * shape) for weight in weights]
+    work = functools.partial(_run_or_stop, scenario=scenario)
+    responses = tuple(run_all(work, designs, executor, "sweeping l1"))
+    figures = np.full((2, len(weights)), np.nan)
+    for i, response in enumerate(responses):
+        if response is not None and len(response.time) > scenario.steps:
+            figures[:, i] = response.quadratic_cost, response.actuator_use
+    statuses = tuple(Status.INFEASIBLE if r is None else r.status for r in responses)
+    return L1Sweep(weights, figures[0], figures[1], statuses, responses)
+
+
+def _run_or_stop(design: Design, scenario: Scenario) -> MPCResponse | None:
+    try:
+        return run(design, scenario)
+    except InfeasibleError as error:
+        partial: MPCResponse | None = error.response
+        return partial
+
+
+def _default_weights(design: Design, scenario: Scenario) -> Array:
+    x_ref, u_ref, disturbance = scenario.signals(0, design.horizon)
+    # Resting may break a hard bound, and then no weight is large enough; leave those bounds out.
+    free = {
+        name: (np.full_like(low, -np.inf), np.full_like(low, np.inf))
+        for name, (low, _) in design.bounds.items()
+    }
+    for candidate in (design, replace(design, bounds=free)):
+        top = l1_max(candidate, scenario.x0, x_ref, u_ref, scenario.u_prev, disturbance)
+        if 0 < top < np.inf:
+            return np.concatenate([[0.0], np.geomspace(_LEAST_WEIGHT * top, top, _WEIGHTS)])
+    raise InputError(
+        f"l1_max is {top:g} at the first step, which gives no range to sweep; pass weights=[...]"
+    )
