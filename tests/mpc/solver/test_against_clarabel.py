@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import ctrlopt as co
-from tests.mpc.oracle import Case, assert_optimal, reference
+from tests.mpc.exact import exact_inputs
+from tests.mpc.oracle import Case, assert_optimal, audit, reference
 from tests.mpc.random_cases import FEATURES, random_case, random_features, random_signals
 
 
@@ -133,7 +134,6 @@ def with_wild_weights(seed):
         pytest.param(30431, id="a gain along a weight 1e11 below the largest"),
         pytest.param(20208, id="a cost far below the inputs' size"),
         pytest.param(31970, id="inputs that run away along a flat direction"),
-        pytest.param(21438, id="a soft penalty of 1e9 at an active bound"),
     ],
 )
 def test_weights_many_orders_apart(seed, path):
@@ -141,3 +141,12 @@ def test_weights_many_orders_apart(seed, path):
     plan = case.controller().solve(**case.signals)
     assert plan.status == "solved"
     assert plan.cost == pytest.approx(reference(case)[1], rel=1e-6, abs=0)
+
+
+def test_a_soft_penalty_of_1e9_charges_nothing_for_rounding(path):
+    # Clarabel's own plan is charged 1e-6 of the cost here, so the exact optimum stands in for it.
+    case = with_wild_weights(21438)
+    plan = case.controller().solve(**case.signals)
+    np.testing.assert_allclose(plan.inputs, exact_inputs(case, plan.inputs), rtol=0, atol=1e-9)
+    unpriced = Case(case.plant, case.options | {"soft": 0.0}, case.signals)
+    assert plan.cost == pytest.approx(audit(unpriced, plan)[0], rel=1e-6)
