@@ -111,6 +111,7 @@ class Measures:
     slope_error: float  # the norm of the slopes' errors
     slope_allowance: float
     cost_allowance: float
+    charged_miss: float  # the cost of rows that should be on a soft bound, and are slightly past it
     resolution: float  # how far the inputs may be from the optimum
 
 

@@ -104,6 +104,7 @@ def _row_error(work: Workspace) -> tuple[float, float]:
     A row's dual must be a slope of φ exactly, and its value near a place with that slope.
     """
     terms, point, worst, duals = work.terms, work.point, 0.0, 0.0
+    work.measures.charged_miss = 0.0
     negligible = AIM * SOLVE_ROUNDING * work.measures.signal_size
     for i in range(work.model.n, len(point.value)):
         v, y, weight = point.value[i], point.dual[i], terms.weight[i]
@@ -119,6 +120,8 @@ def _row_error(work: Workspace) -> tuple[float, float]:
         miss = max(least - v, v - most)
         if not (abs(y) <= steepest and abs(v) < inf and miss < inf):
             return inf, duals
+        if miss > 0 and terms.penalty[i] < inf and not lower <= v <= upper:
+            work.measures.charged_miss += terms.penalty[i] * miss
         if miss > negligible * terms.unit[i]:
             worst = max(worst, miss / allowance(work, i))
     return worst, duals
@@ -220,7 +223,7 @@ def recursion_error(work: Workspace) -> float:
 def near_optimum(work: Workspace) -> bool:
     """Return whether the slopes' error r and the convexity μ put the plan near the optimum.
 
-    They give ‖u − u*‖ ≤ ‖r‖/μ and cost − cost* ≤ ‖r‖²/2μ.
+    They give ‖u − u*‖ ≤ ‖r‖/μ and cost − cost* ≤ ‖r‖²/2μ, plus what soft bounds charge for misses.
     """
     measures = work.measures
     rounding = SWEEP_ROUNDING * (measures.signal_size + measures.slope_size)
@@ -228,6 +231,7 @@ def near_optimum(work: Workspace) -> bool:
     return bool(
         measures.slope_error + EPS * measures.slope_size <= measures.convexity * measures.resolution
         and excess * excess <= 2 * measures.convexity * COST_TOLERANCE * abs(measures.cost)
+        and measures.charged_miss <= measures.cost_allowance
     )
 
 
