@@ -1,6 +1,6 @@
 """Time the public call mpc(x) beside DAQP, PIQP and OSQP on the same disturbed closed loops.
 
-    python benchmarks/mpc.py [published] [smooth] [hard] [chains] [changes] [long] [compile]
+    python benchmarks/mpc.py [published] [smooth] [hard] [chains] [changes] [long] [compile] [internals]
 
 Each solver replays one recorded sequence of states, several times from a fresh set-up. A step's
 time is its least over the replays, which removes the machine's noise but no solver's own spikes.
@@ -20,6 +20,7 @@ import time
 import timeit
 import tracemalloc
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import control as ct
@@ -234,21 +235,39 @@ def long_horizons():
             )
 
 
+def first_controller(cache, without):
+    """In a new process, time the first controller and the mean step of three plants."""
+    code = f"""if True:
+        import sys, time, mpc, ctrlopt as co
+        if {without!r} == "lanes":
+            from ctrlopt.mpc.compiler import native
+            native._TWINS.update({{plain: native.inlined(plain) for plain in native._TWINS}})
+        if {without!r} == "native.py":
+            sys.modules["ctrlopt.mpc.compiler.native"] = None
+        start = time.time()
+        co.SparseMPC(co.plants.mass_spring(1, dt=1), 1, 1, 5)
+        print(f"{{time.time() - start:.1f}} s; mean steps, us:", end="")
+        for loop in map(mpc.published, ("pendulum", "quadcopter", "admire_unit_weights")):
+            timing = mpc.least([mpc.replay_ours(loop) for _ in range(5)])
+            print(f" {{1e6 * timing.steps.mean():.1f}}", end="")
+    """
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    options = {"env": environment, "cwd": Path(__file__).parent, "stderr": subprocess.DEVNULL}
+    return subprocess.check_output([sys.executable, "-c", code], text=True, **options)
+
+
 def compilation():
-    """Time the first controller in a new process, with an empty cache and then a full one."""
-    code = (
-        "import time, ctrlopt as co; plant = co.plants.mass_spring(1, dt=1); start = time.time(); "
-        "co.SparseMPC(plant, 1, 1, 5); print(f'{time.time() - start:.1f} s')"
-    )
+    """Time the first controller with an empty cache and then a full one."""
     with tempfile.TemporaryDirectory() as cache:
         for state in ("empty", "full"):
-            print(f"first controller, {state} cache: ", end="", flush=True)
-            subprocess.run(
-                [sys.executable, "-c", code],
-                env=os.environ | {"NUMBA_CACHE_DIR": cache},
-                stderr=subprocess.DEVNULL,
-                check=True,
-            )
+            print(f"first controller, {state} cache: {first_controller(cache, None)}", flush=True)
+
+
+def internals():
+    """Show what the use of numba's internals gains."""
+    for without in (None, "lanes", "native.py"):
+        with tempfile.TemporaryDirectory() as cache:
+            print(f"without {without or 'nothing'}: {first_controller(cache, without)}", flush=True)
 
 
 def main():
@@ -270,7 +289,13 @@ def main():
         summarise(
             "mass chains", (chain(*size, bounded) for size in sizes for bounded in (False, True))
         )
-    for name, run in (("changes", changes), ("long", long_horizons), ("compile", compilation)):
+    others = {
+        "changes": changes,
+        "long": long_horizons,
+        "compile": compilation,
+        "internals": internals,
+    }
+    for name, run in others.items():
         if name in groups:
             run()
 

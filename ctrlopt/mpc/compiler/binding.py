@@ -154,7 +154,7 @@ def bind(function: Function, workspace: Any) -> Callable[[int], int]:
             try:
                 _CALLERS[function] = _native_caller(function, workspace)
             except Exception as error:
-                cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+                cause = f"{type(error).__name__}: " + str(error).partition("\n")[0]
                 print(
                     f"ctrlopt: this numba compiles and runs the MPC solver slowly ({cause})",
                     file=sys.stderr,

@@ -20,6 +20,7 @@ from ctrlopt.mpc.kernels.layout import Terms, Workspace
 from ctrlopt.problem.arrays import Array
 
 STAIRS = 9  # the length of a row of `stairs`
+_STRICTER = 0.1  # see `make_zeros_exact`
 _INSIDE = 90 * EPS  # how far inside a soft bound to aim, so that rounding error is not charged for
 
 
@@ -111,7 +112,7 @@ def make_zeros_exact(work: Workspace, failures: int) -> None:
     model, terms, working, u = work.model, work.terms, work.working, work.point.value
     nu, n, share = model.nu, model.n, AIM
     for _ in range(failures):
-        share *= 0.1
+        share *= _STRICTER
     for j in range(nu):
         near = share * input_allowance(work, j)
         for i in range(j, n, nu):

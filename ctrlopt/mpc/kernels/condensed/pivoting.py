@@ -61,9 +61,11 @@ def pin(work: Workspace, i: int) -> bool:
 
 
 def _most_violated(work: Workspace, inputs: int, rows_end: int) -> int:
-    """Return the free term that is furthest off its piece in natural units, or −1."""
+    """Return the free term that is furthest off its piece, or −1.
+
+    Distances are in natural units, and count less at later stages, which the earlier ones decide.
+    """
     value, low, high = work.point.value, work.working.value_low, work.working.value_high
-    unit = work.terms.unit
     for _ in range(len(value)):
         worst, found = 0.0, -1
         for part in range(2):
@@ -71,12 +73,16 @@ def _most_violated(work: Workspace, inputs: int, rows_end: int) -> int:
             i = next_outside(value, low, high, part * work.model.n, stop)
             while i < stop:
                 excess = max(low[i] - value[i], value[i] - high[i])
-                if excess > worst * unit[i]:
-                    worst, found = excess / unit[i], i
+                scale = work.terms.unit[i] * (1 + work.terms.stage[i])
+                if excess > worst * scale:
+                    worst, found = excess / scale, i
                 i = next_outside(value, low, high, i + 1, stop)
-        if found < 0 or worst * unit[found] > AIM * allowance(work, found):
+        if found < 0:
+            break
+        nearest = clip(value[found], low[found], high[found])
+        if abs(value[found] - nearest) > AIM * allowance(work, found):
             return found
-        value[found] = clip(value[found], low[found], high[found])
+        value[found] = nearest
     return -1
 
 
