@@ -392,9 +392,13 @@ class SparseMPC:
             )
 
     def iosystem(
-        self, *, references: bool = False, name: str | None = None
+        self,
+        *,
+        references: bool = False,
+        name: str | None = None,
+        plant: ct.NonlinearIOSystem | None = None,
     ) -> ct.NonlinearIOSystem:
-        """Return the controller as a block for `control.interconnect`.
+        """Return the controller as a block for `control.interconnect`, or its loop with `plant`.
 
         Its inputs carry the plant's state labels and its outputs the plant's input labels. Its
         state is the previous input. An infeasible step raises `InfeasibleError`.
@@ -405,8 +409,12 @@ class SparseMPC:
             Whether to add the inputs ``x_ref[i]`` and ``u_ref[j]``.
         name : str, optional
             The block's name.
+        plant : control.StateSpace or control.NonlinearIOSystem, optional
+            A plant with the model's states, inputs and sample time. The block is then the closed
+            loop, in which the controller reads this plant's state. Its states are the plant's and
+            the previous input, and its outputs are the plant's outputs and inputs.
         """
-        return as_iosystem(self._design, references, name)
+        return as_iosystem(self._design, references, name, plant)
 
     def __repr__(self) -> str:
         plant, l1 = self._design.plant, self._design.l1

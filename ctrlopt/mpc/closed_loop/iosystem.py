@@ -1,4 +1,4 @@
-"""A controller as a python-control block."""
+"""A controller, or its closed loop, as a python-control block."""
 
 import functools
 import threading
@@ -7,12 +7,14 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ctrlopt.errors import InfeasibleError
+from ctrlopt.errors import InfeasibleError, InputError
+from ctrlopt.mpc.closed_loop.simulation import _true_plant
 from ctrlopt.mpc.design.specification import Design
 from ctrlopt.mpc.solver.plan import Plan
 from ctrlopt.mpc.solver.runner import Runner
 from ctrlopt.problem.arrays import Array, as_vector
 from ctrlopt.problem.status import Status, warn_status
+from ctrlopt.problem.systems import Plant
 
 
 class _ControllerBlock:
@@ -66,19 +68,60 @@ class _ControllerBlock:
         return plan.inputs[:, 0].copy()
 
 
-def as_iosystem(design: Design, references: bool, name: str | None) -> ct.NonlinearIOSystem:
+class _LoopBlock:
+    """The update and output functions of the loop. Its state is (x, u_prev).
+
+    `control.interconnect` could not close it: that sees only a plant's outputs, and not its state.
+    """
+
+    def __init__(self, controller: _ControllerBlock, plant: Plant | ct.NonlinearIOSystem) -> None:
+        self.controller, self.plant = controller, plant
+
+    def output(self, t: float, state: Array, references: Array, params: Any) -> Array:
+        plant, (x, u_prev) = self.plant, np.split(state, [self.plant.nstates])
+        u = self.controller.output(t, u_prev, np.r_[x, references], params)
+        y = plant.C @ x + plant.D @ u if isinstance(plant, Plant) else plant.output(t, x, u, params)
+        return np.append(y, u)
+
+    def update(self, t: float, state: Array, references: Array, params: Any) -> Array:
+        plant, (x, u_prev) = self.plant, np.split(state, [self.plant.nstates])
+        u = self.controller.update(t, u_prev, np.r_[x, references], params)
+        if isinstance(plant, Plant):
+            return np.append(plant.A @ x + plant.B @ u, u)
+        return np.append(plant.dynamics(t, x, u, params), u)
+
+
+def as_iosystem(
+    design: Design, references: bool, name: str | None, plant: Any
+) -> ct.NonlinearIOSystem:
     """Return the block of `SparseMPC.iosystem`."""
-    plant, block = design.plant, _ControllerBlock(design, references)
-    inputs = list(plant.state_labels)
+    model, block = design.plant, _ControllerBlock(design, references)
+    previous, signals = [f"u_prev[{j}]" for j in range(model.ninputs)], []
     if references:
-        inputs += [f"x_ref[{i}]" for i in range(plant.nstates)]
-        inputs += [f"u_ref[{j}]" for j in range(plant.ninputs)]
+        signals += [f"x_ref[{i}]" for i in range(model.nstates)]
+        signals += [f"u_ref[{j}]" for j in range(model.ninputs)]
+    if plant is None:
+        return ct.NonlinearIOSystem(
+            block.update,
+            block.output,
+            inputs=model.state_labels + signals,
+            outputs=model.input_labels,
+            states=previous,
+            dt=model.dt,
+            name=name,
+        )
+    loop = _LoopBlock(block, _true_plant(plant, model))
+    if plant.noutputs is None:
+        raise InputError("plant must say how many outputs it has; build it with outputs=...")
+    if both := sorted(set(plant.output_labels) & set(plant.input_labels)):
+        raise InputError(f"plant has an input and an output named {both[0]!r}; rename one")
     return ct.NonlinearIOSystem(
-        block.update,
-        block.output,
-        inputs=inputs,
-        outputs=plant.input_labels,
-        states=[f"u_prev[{j}]" for j in range(plant.ninputs)],
-        dt=plant.dt,
+        loop.update,
+        loop.output,
+        inputs=signals,
+        outputs=plant.output_labels + plant.input_labels,
+        states=plant.state_labels + previous,
+        params=plant.params,
+        dt=plant.dt if model.dt is True else model.dt,
         name=name,
     )
