@@ -23,6 +23,7 @@ from ctrlopt.problem.custom import Smooth
 from ctrlopt.problem.least_squares import LeastSquares
 from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.regularizer import Blocks, Regularizer
+from ctrlopt.problem.sampling import discretize
 from ctrlopt.problem.separable import L1, Box, ElasticNet, L1Box, LinfBall, SoftBox, SparsityPattern
 from ctrlopt.problem.sets import FiniteSet, Intersection, Projection
 from ctrlopt.problem.smooth import Logistic, Quadratic
@@ -77,6 +78,7 @@ __all__ = [
     "algorithms",
     "certificates",
     "certify",
+    "discretize",
     "gamma_max",
     "identify_bounds",
     "load_certificate",

@@ -12,11 +12,13 @@ import control as ct
 import numpy as np
 
 from ctrlopt.errors import InputError
+from ctrlopt.files.delays import require_no_state, with_delay_states, with_past_inputs
 from ctrlopt.files.documents import as_path, naming, read_table, require_format
 from ctrlopt.files.plant import PlantFile, read_variables
 from ctrlopt.files.variables import LABEL_SPELLINGS, as_sample_time, from_table, tidy_name, unquoted
 from ctrlopt.mpc.controller import SparseMPC
-from ctrlopt.problem.arrays import as_scalar
+from ctrlopt.problem.arrays import Array, as_scalar
+from ctrlopt.problem.sampling import discretize, sample
 from ctrlopt.problem.systems import copy_plant
 
 FORMAT = 1  # the newest version of the format that is read
@@ -25,7 +27,7 @@ _SAME_SAMPLE_TIME = 1e-5  # relative: 1/30 written with six digits is still that
 
 _MATRICES = ("A", "B", "C", "D", "E")
 _LABELS = tuple(LABEL_SPELLINGS)
-_PLANT = (*_MATRICES, *_LABELS, "dt", "sample_time", "plant", "names")
+_PLANT = (*_MATRICES, *_LABELS, "dt", "sample_time", "delays", "plant", "names")
 _CONTROLLER = tuple(inspect.signature(SparseMPC).parameters)[1:]
 _SCENARIO = (
     "x0",
@@ -58,15 +60,20 @@ class DesignFile:
         The other arguments of `SparseMPC`.
     scenario : dict
         The arguments of `SparseMPC.simulate`.
+    delay_states : int
+        How many of the plant's last states are past inputs, added by sampling its delays.
     """
 
     name: str
     plant: ct.StateSpace
     options: dict[str, Any]
     scenario: dict[str, Any]
+    delay_states: int = 0
 
     def controller(self, **changes: Any) -> SparseMPC:
         """Build the controller, with `changes` in place of the file's arguments."""
+        if self.delay_states:
+            changes = with_delay_states(changes, self.plant.nstates - self.delay_states, self.plant)
         return SparseMPC(self.plant, **(self.options | changes))
 
     def __repr__(self) -> str:
@@ -103,6 +110,7 @@ def load_design(path: str | os.PathLike[str]) -> DesignFile:
         plant=table["plant"],
         options={key: table[key] for key in _CONTROLLER if key in table},
         scenario={"steps": DEFAULT_STEPS} | {key: table[key] for key in _SCENARIO if key in table},
+        delay_states=table.get("delay_states", 0),
     )
 
 
@@ -151,35 +159,41 @@ def with_plant(table: dict[str, Any], file: PlantFile, plant: ct.StateSpace) -> 
     table = table | {"plant": plant}
     if "B1" in table:
         table["B1"] = file.disturbance(table["B1"], plant.nstates)
-    return _sampled(table, table["sample_time"]) if "sample_time" in table else table
-
-
-def _sampled(table: dict[str, Any], sample_time: Any) -> dict[str, Any]:
-    plant = table["plant"]
-    sampled = table | {"plant": _discretized(plant, sample_time)}
-    if "B1" in table and not plant.dt:
-        driven = ct.ss(plant.A, table["B1"], plant.C, 0, 0, remove_useless_states=False)
-        sampled["B1"] = _discretized(driven, sample_time).B
-    return sampled
-
-
-def _discretized(plant: ct.StateSpace, sample_time: Any) -> ct.StateSpace:
-    """Return the plant behind a zero-order hold. One that has this sample time already is kept."""
-    step = as_scalar("sample_time", sample_time, positive=True)
+    if "delays" in table and (plant.dt or "sample_time" not in table):
+        raise InputError(
+            "delays needs a continuous plant and a sample_time; "
+            + (f"this plant is discrete (dt = {plant.dt})" if plant.dt else "add a sample_time")
+        )
+    if "sample_time" not in table:
+        return table
+    step = as_scalar("sample_time", table["sample_time"], positive=True)
     if not plant.dt:
-        with np.errstate(all="ignore"):
-            sampled = ct.c2d(plant, step)
-        if not (np.isfinite(sampled.A).all() and np.isfinite(sampled.B).all()):
-            raise InputError(
-                f"the plant overflows within the sample time {step:g}; use a shorter one"
-            )
-        return sampled
+        return _sampled(table, step, file.delays())
     if plant.dt is True or not np.isclose(plant.dt, step, _SAME_SAMPLE_TIME, atol=0):
         raise InputError(
             f"the plant is discrete already (dt = {plant.dt}), so it cannot be sampled at {step:g}; "
             "if its matrices are continuous, give dt = 0 with sample_time"
         )
-    return plant
+    return table
+
+
+def _sampled(table: dict[str, Any], step: float, delays: Array | None) -> dict[str, Any]:
+    """Put the plant behind a zero-order hold, with the object's `delays` or the design's."""
+    if delays is not None and "delays" in table:
+        raise InputError("the plant's file has delays of its own; remove the key delays")
+    given = table["plant"]
+    plant, lags = sample(given, step, table.get("delays", delays))
+    table = table | {"plant": plant}
+    if "B1" in table:
+        driven = ct.ss(given.A, table["B1"], given.C, 0, 0, remove_useless_states=False)
+        table["B1"] = discretize(driven, step).B
+    if plant.state_labels[: given.nstates] != given.state_labels:
+        require_no_state(table, given.nstates, given.ninputs)
+    if not lags.any():
+        return table
+    own = plant.nstates - int(lags.sum())
+    table = with_delay_states(with_past_inputs(table, own, lags), own, plant)
+    return table | {"delay_states": int(lags.sum())}
 
 
 def _with_linked_plant(table: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -201,7 +215,7 @@ def _with_linked_plant(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         # If the plant's file has a sample time or 0, the design's dt acts as a sample_time.
         if dt and dt is not True and (own := file.timebase()) is not None and own is not True:
             table, dt = table | {"sample_time": _agreed(dt, table)}, None
-        return with_plant(table, file, file.plant(dt))
+        return with_plant(table, file, file.plant(dt, sampled="sample_time" in table))
 
 
 def _agreed(dt: float, table: dict[str, Any]) -> float:

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from ctrlopt.errors import InputError
-from ctrlopt.files.variables import MAX_SIDE
 from ctrlopt.problem.arrays import as_count
+from ctrlopt.problem.realization import MAX_SIDE
 
 MAX_BYTES = 256 * 2**20  # a dense matrix of the largest size takes 191 MiB
 

@@ -11,7 +11,8 @@ import scipy.sparse
 
 from ctrlopt.errors import InputError
 from ctrlopt.files.objects import matlab_object
-from ctrlopt.files.variables import MAX_SIDE, MAX_VARIABLE_BYTES, Variable, Variables
+from ctrlopt.files.variables import MAX_VARIABLE_BYTES, Variable, Variables
+from ctrlopt.problem.realization import MAX_SIDE
 
 
 @contextlib.contextmanager

@@ -7,7 +7,9 @@ import numpy as np
 import scipy.linalg
 
 from ctrlopt.errors import InputError
-from ctrlopt.files.realization import (
+from ctrlopt.files.variables import Variables, as_sample_time, from_table
+from ctrlopt.problem.arrays import Array, as_array
+from ctrlopt.problem.realization import (
     Realization,
     Section,
     realize,
@@ -17,8 +19,6 @@ from ctrlopt.files.realization import (
     with_internal_delays,
     zpk_sections,
 )
-from ctrlopt.files.variables import Variables, as_sample_time, from_table
-from ctrlopt.problem.arrays import Array, as_array
 
 _SAME_EXPONENTIAL = 1e-9  # of the largest entry: far above what two programs' expm differ by
 
@@ -58,13 +58,13 @@ class MatlabModel:
     time_unit: str
 
     def variables(self, name: str) -> Variables:
-        """Return the fields of a struct that holds the same plant, with its delays as states."""
-        if self.delays and not self.dt:
-            kind, times = next(pair for pair in self.delays._asdict().items() if pair[1].any())
+        """Return the fields of a struct that holds the same plant, less any continuous delays."""
+        if self.delays.internal.any() and not self.dt:
             raise InputError(
-                f"it is continuous and has the {kind} delay {times.squeeze().tolist()}, which no "
-                f"state-space model can hold; in MATLAB, sample it with {name} = c2d({name}, Ts), or "
-                f"approximate the delay with {name} = pade({name}, 3), and save it again"
+                f"it is continuous and has the internal delay {self.delays.internal.squeeze().tolist()}"
+                f", which cannot be sampled exactly in general; in MATLAB, try {name} = tf({name}), "
+                f"sample it with {name} = c2d({name}, Ts), or approximate the delay with "
+                f"{name} = pade({name}, 3), and save it again"
             )
         system = self._absorbed()
         if not (n := len(system.A)):
@@ -79,6 +79,8 @@ class MatlabModel:
     def _absorbed(self) -> Realization:
         """Return the model's states, and then those of its internal, input and output delays."""
         delays, system = self.delays, self.dynamics
+        if not self.dt:
+            delays = Delays._make(np.zeros_like(times) for times in delays)
         if any((samples != samples.round()).any() for samples in delays):
             raise InputError(
                 "it is discrete, but has a delay that is not a whole number of samples"

@@ -21,7 +21,7 @@ from ctrlopt.files.matrices import MatrixFile
 from ctrlopt.files.npz import read_npz
 from ctrlopt.files.tables import read_folder
 from ctrlopt.files.variables import Variables, as_sample_time, from_table
-from ctrlopt.problem.arrays import as_array
+from ctrlopt.problem.arrays import Array, as_array
 
 _LETTERS = {"states": "x", "inputs": "u", "outputs": "y"}
 _HEADING = re.compile(r"0|(state|input|output|signal)?s?[ _]?(name|label)?s?", re.I)
@@ -112,7 +112,22 @@ class PlantFile(MatrixFile):
                         twins.append((name, dt, bool(model.delays)))
         return twins
 
-    def _refuse_delays(self) -> None:
+    def delays(self) -> Array | None:
+        """Return the (outputs, inputs) delays of a continuous object, if it has any."""
+        if (model := self.roles.model) is None or model.dt or not model.delays:
+            return None
+        return np.asarray(model.delays.io + model.delays.input + model.delays.output[:, None])
+
+    def _refuse_delays(self, sampled: bool) -> None:
+        if not sampled and (delays := self.delays()) is not None:
+            raise InputError(
+                f"{self.roles.family.prefix[:-1]} is continuous and has delays of up to "
+                f"{delays.max():g}, which no continuous state-space model can hold; to sample it "
+                "exactly, name this file as the plant of a design file that has a sample_time, and "
+                "read that with load_design"
+            )
+        if self.roles.find("delays") and self.roles.find("sample_time"):
+            raise InputError("it is a design file with delays; read it with load_design")
         for name in (name for word in _DELAYS for name in self.roles.find(word)):
             if as_array(name, self.value(name)).any():
                 raise InputError(f"{name} is not zero; absorb the delay into the states first")
@@ -139,10 +154,13 @@ class PlantFile(MatrixFile):
             message = f"the time unit of {name} is {model.time_unit}, and it is kept"
             warnings.warn(f"{message}: give sample times in {model.time_unit} too", stacklevel=4)
 
-    def plant(self, dt: Any = None) -> ct.StateSpace:
-        """Return the plant, with `dt` in place of the file's."""
+    def plant(self, dt: Any = None, *, sampled: bool = False) -> ct.StateSpace:
+        """Return the plant, with `dt` in place of the file's.
+
+        It may have `delays` only if it is to be `sampled`, and is then returned without them.
+        """
         A, B, C, D = self._matrices()
-        self._refuse_delays()
+        self._refuse_delays(sampled)
         dt = self.timebase() if dt is None else as_sample_time("dt", dt)
         if dt is None:
             raise InputError(

@@ -15,13 +15,13 @@ from ctrlopt.files.documents import read_text
 from ctrlopt.files.headings import Sheet, is_count
 from ctrlopt.files.variables import (
     LABEL_SPELLINGS,
-    MAX_SIDE,
     Variables,
     held,
     tidy_name,
     unreadable,
 )
 from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.realization import MAX_SIDE
 
 _NUMBER = re.compile(
     r"[-+]?(([0-9]++[.,]?[0-9]*+|[.,][0-9]++)([eEdD][-+]?[0-9]++)?|inf(inity)?)", re.I

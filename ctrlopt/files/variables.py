@@ -14,8 +14,8 @@ import scipy.sparse
 from ctrlopt.errors import InputError
 from ctrlopt.files.headings import Sheet
 from ctrlopt.problem.arrays import as_array
+from ctrlopt.problem.realization import MAX_SIDE
 
-MAX_SIDE = 5000  # states, inputs or outputs: python-control's matrices are dense
 MAX_VARIABLE_BYTES = 2**30  # of one variable, uncompressed: room for a struct of A to E
 
 # The names that each list of signal names goes by.

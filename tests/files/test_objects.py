@@ -133,7 +133,7 @@ def test_each_entry_of_a_transfer_matrix_has_its_delay(load):
 
 @pytest.mark.parametrize("kind", ["Input", "Output", "IO"])
 def test_a_continuous_delay_is_refused_and_stays_readable(load, tmp_path, kind):
-    with pytest.raises(co.InputError, match=rf"G: .*{kind.lower()} delay 1\.5.*c2d\(G, Ts\)"):
+    with pytest.raises(co.InputError, match=r"G is .*delays of up to 1\.5.*has a sample_time"):
         load({"G": tf([[[0, 1.0]]], [[[1, 1.0]]], **{kind: [[1.5]]})})
     delays = read_variables(tmp_path / "a.mat")["G"].model().delays
     assert getattr(delays, kind.lower()).item() == 1.5

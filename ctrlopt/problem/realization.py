@@ -1,6 +1,7 @@
 """State-space forms of transfer matrices, and of delays that are whole samples."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import control as ct
@@ -8,8 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from ctrlopt.errors import InputError
-from ctrlopt.files.variables import MAX_SIDE
 from ctrlopt.problem.arrays import Array
+
+MAX_SIDE = 5000  # states, inputs or outputs: python-control's matrices are dense
 
 # Rank tolerances for finding shared poles, loosest first: rounding splits a repeated pole widely.
 _RANK_TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
@@ -48,6 +50,14 @@ def series(first: Realization, second: Realization) -> Realization:
     A[len(first.A) :, : len(first.A)] = second.B @ first.C
     B, C = np.vstack([first.B, second.B @ first.D]), np.hstack([second.D @ first.C, second.C])
     return Realization(A, B, C, second.D @ first.D)
+
+
+def parallel(systems: Iterable[Realization]) -> Realization:
+    """Give the systems the same inputs, and add their outputs."""
+    As, Bs, Cs, Ds = zip(*systems, strict=True)
+    return Realization(
+        scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs), np.sum(Ds, axis=0)
+    )
 
 
 def shift_registers(samples: Array) -> Realization:
@@ -94,7 +104,7 @@ def zpk_sections(zeros: Any, poles: Any, gain: float) -> list[Section]:
     return [*zip(numerators, denominators, strict=True), (gain * one, one)]
 
 
-def _companion(section: Section) -> Realization:
+def companion(section: Section) -> Realization:
     """Return the controllable canonical form. Only exact zeros count as missing coefficients."""
     numerator, denominator = (np.trim_zeros(coefficients, "f") for coefficients in section)
     n = len(denominator) - 1
@@ -107,7 +117,7 @@ def _companion(section: Section) -> Realization:
     return Realization(A, np.eye(n, 1), b[None, 1:] - b[0] * a, b[None, :1])
 
 
-def _balanced(system: Realization) -> Realization:
+def balanced(system: Realization) -> Realization:
     """Scale the states by powers of two, which is exact, so that A's rows and columns match."""
     if not system.A.size:
         return system
@@ -127,18 +137,15 @@ def realize(entries: list[list[list[Section]]], samples: Array, discrete: bool) 
     # The entries of a column that have the same A and B share their states.
     blocks: dict[tuple[int, bytes, bytes], Realization] = {}
     for i, j in np.ndindex(outputs, inputs):
-        entry = functools.reduce(series, map(_companion, entries[i][j]))
-        A, B, C, D = _balanced(series(entry, shift_registers(samples[i, j : j + 1])))
+        entry = functools.reduce(series, map(companion, entries[i][j]))
+        A, B, C, D = balanced(series(entry, shift_registers(samples[i, j : j + 1])))
         spread = B @ np.eye(1, inputs, j)
         empty = Realization(A, spread, np.zeros((outputs, len(A))), np.zeros((outputs, inputs)))
         block = blocks.setdefault((j, A.tobytes(), B.tobytes()), empty)
         block.C[i], block.D[i, j] = C[0], D.item()
-    As, Bs, Cs, Ds = zip(*blocks.values(), strict=True)
-    system = Realization(
-        scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(Cs), np.sum(Ds, axis=0)
-    )
-    several = sum(len(A) > 0 for A in As) > 1
-    return _without_shared_poles(system, discrete) if several else system
+    system = parallel(blocks.values())
+    several = sum(len(block.A) > 0 for block in blocks.values()) > 1
+    return without_shared_poles(system, discrete) if several else system
 
 
 def _test_points(A: Array, discrete: bool) -> Any:
@@ -157,7 +164,7 @@ def _response(system: Realization, points: Any) -> Any:
     return np.array([C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D for s in points])
 
 
-def _without_shared_poles(system: Realization, discrete: bool) -> Realization:
+def without_shared_poles(system: Realization, discrete: bool) -> Realization:
     """Return the smallest realization found that has the same response.
 
     A pole that several entries share is in `system` once for each. If it is unstable, the copies
