@@ -218,3 +218,13 @@ def test_threads_that_share_a_controller_each_get_their_own_input(call):
             assert max(pool.map(worst_error, starts, expected)) < 1e-9
     finally:
         sys.setswitchinterval(interval)
+
+
+@pytest.mark.parametrize("bad", [np.array([np.nan, 0]), np.zeros(3), "ab"])
+def test_a_bad_previous_input_changes_nothing(bad):
+    mpc, twin = build(du_min=-0.1, du_max=0.1), build(du_min=-0.1, du_max=0.1)
+    mpc(X), twin(X)
+    for call in (mpc, mpc.solve):
+        with pytest.raises(co.InputError, match="u_prev"):
+            call(X, u_prev=bad)
+    np.testing.assert_array_equal(mpc(X), twin(X))

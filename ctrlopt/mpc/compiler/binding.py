@@ -1,6 +1,7 @@
 """Compile a kernel with all that it calls, on first use and through a cache."""
 
 import contextlib
+import ctypes
 import functools
 import gc
 import hashlib
@@ -27,15 +28,15 @@ _CALLERS: dict[Function, Function] = {}
 
 
 @functools.cache
-def _dtype(kind: Any) -> np.dtype[Any]:
-    return np.dtype(
-        (np.record, [(name, t) for name, t in get_type_hints(kind).items()]), align=True
-    )
+def _record_class(kind: Any) -> Any:
+    c_types = {int: ctypes.c_int64, float: ctypes.c_double}
+    fields = [(name, c_types[hint]) for name, hint in get_type_hints(kind).items()]
+    return type(kind.__name__, (ctypes.Structure,), {"_fields_": fields, "__slots__": ()})
 
 
 def scalars(kind: type[Scalars]) -> Scalars:
     """Return zeros under the names that a class annotates, which Python and kernels can both set."""
-    return cast(Scalars, np.zeros(1, _dtype(cast(Any, kind)))[0])
+    return cast(Scalars, _record_class(cast(Any, kind))())
 
 
 class _Announcement(event.Listener):  # type: ignore[misc]
@@ -117,9 +118,12 @@ def _struct_class(kind: Any) -> Any:
     return struct_class
 
 
-def _as_struct(fields: Any) -> Any:
-    values = (_as_struct(value) if isinstance(value, tuple) else value for value in fields)
-    return _struct_class(fields.__class__)(*values)
+def _as_struct(value: Any) -> Any:
+    if isinstance(value, ctypes.Structure):
+        return np.ctypeslib.as_array(value).reshape(1)[0]
+    if isinstance(value, tuple):
+        return _struct_class(cast(Any, type(value)))(*map(_as_struct, value))
+    return value
 
 
 def _plain_caller(function: Function, example: Any) -> Function:

@@ -10,6 +10,7 @@
   spends its time on preambles and remainders. The twins of `dense` take a remainder in one masked step.
 """
 
+import ctypes
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -123,10 +124,10 @@ def tabulate(fields: Any) -> list[IntArray]:
         if isinstance(value, tuple):
             inner += (tables := tabulate(value))
             value = tables[0]
-        elif isinstance(value, np.record):
-            value = value.base
+        elif isinstance(value, ctypes.Structure):
+            value = ctypes.addressof(value)
         if isinstance(value, np.ndarray):
-            if not (value.flags.c_contiguous and value.itemsize % 8 == 0):
+            if not (value.flags.c_contiguous and value.itemsize == 8):
                 raise TypeError(f"{type(fields).__name__} needs C-contiguous 64-bit arrays")
             slots += (value.ctypes.data, *value.shape, 0, 0)[:_SLOTS]
         else:
@@ -145,6 +146,8 @@ class TableType(types.Type):  # type: ignore[misc]
 def _field_type(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return ViewType(numba.from_dtype(value.dtype), value.ndim)
+    if isinstance(value, ctypes.Structure):
+        return numba.from_dtype(np.dtype(type(value)))
     return TableType(value) if isinstance(value, tuple) else numba.typeof(value)
 
 

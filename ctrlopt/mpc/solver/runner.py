@@ -7,7 +7,7 @@ import numpy as np
 
 from ctrlopt.errors import InfeasibleError, InputError
 from ctrlopt.mpc.design.specification import Design
-from ctrlopt.mpc.kernels.layout import INFEASIBLE, NOT_FINITE, SOLVED
+from ctrlopt.mpc.kernels.layout import INFEASIBLE, NOT_FINITE
 from ctrlopt.mpc.kernels.tasks import NEW_BOUNDS, SOLVE, STEP
 from ctrlopt.mpc.solver.conflict import Conflict
 from ctrlopt.mpc.solver.plan import Plan, make_plan
@@ -44,15 +44,11 @@ class Runner:
         self.work, self.run, self.labels = set_up(design)
         signals, nx = self.work.signals, design.plant.nstates
         self._x, self.last_input = signals.initial[:nx], signals.initial[nx:]
-        # Assignment to a memoryview checks type and shape in C, many times faster than NumPy.
-        self._x_view, self._x_ref_view, self._zeros = (
-            self._x.data,
-            signals.x_ref.data,
-            np.zeros(nx).data,
-        )
+        self._x_view, self._u_prev_view = self._x.data, self.last_input.data
+        self._x_ref_view, self._zeros = signals.x_ref.data, np.zeros(nx).data
         # What the workspace still holds from an earlier call.
-        self._has_x_ref = self._has_preview = self._has_u_ref = self._has_disturbance = False
-        self._has_any = False  # of the last three
+        self._has_x_ref = self._has_u_ref = self._has_disturbance = False
+        self._has_any = False  # of those two, or a preview of x_ref
         self._unblocked: Runner | None = None
         self._rehearse()
 
@@ -66,28 +62,33 @@ class Runner:
         self.reset()
 
     def load(self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any) -> None:
-        """Check the signals of one solve, and then copy them into the workspace."""
-        model, signals, progress = self.work.model, self.work.signals, self.work.progress
-        nx, nu, N = model.nx, model.nu, model.N
-        x = as_vector("x", x, nx)
-        x_refs = np.zeros((nx, 1)) if x_ref is None else as_signal("x_ref", x_ref, nx)
-        u_prev = None if u_prev is None else as_input("u_prev", u_prev, nu)
-        u_ref = None if u_ref is None else preview("u_ref", u_ref, nu, N)
-        disturbance = None if disturbance is None else preview("disturbance", disturbance, nx, N)
-
-        self._x[:], signals.x_ref[:] = x, x_refs[:, 0]
+        """Check the signals of one solve, and copy them into the workspace."""
+        self._x[:] = as_vector("x", x, len(self._x))
+        self._load_x_ref(x_ref)
         if u_prev is not None:
-            self.last_input[:] = u_prev
-        had_any, had_preview = self._has_any, self._has_preview
-        self._has_x_ref, self._has_preview = x_ref is not None, x_refs.shape[1] > 1
-        self._has_u_ref, self._has_disturbance = u_ref is not None, disturbance is not None
-        self._has_any = self._has_preview or self._has_u_ref or self._has_disturbance
-        if had_any or self._has_any:
-            if had_preview or self._has_preview:
-                signals.reference[:, nu:] = x_refs.T.take(np.arange(N + 1), axis=0, mode="clip")
-            signals.reference[:N, :nu] = 0.0 if u_ref is None else u_ref
-            signals.disturbance[:] = 0.0 if disturbance is None else disturbance
-            progress.previewed, progress.references_changed = self._has_preview, 1
+            self.last_input[:] = as_input("u_prev", u_prev, len(self.last_input))
+        self._load_previews(u_ref, disturbance)
+
+    def _load_x_ref(self, x_ref: Any) -> None:
+        model, signals, progress = self.work.model, self.work.signals, self.work.progress
+        signal = np.zeros((model.nx, 1)) if x_ref is None else as_signal("x_ref", x_ref, model.nx)
+        signals.x_ref[:], self._has_x_ref = signal[:, 0], x_ref is not None
+        if signal.shape[1] > 1 or progress.previewed:
+            signals.reference[:, model.nu :] = signal.T.take(
+                np.arange(model.N + 1), axis=0, mode="clip"
+            )
+            progress.previewed, progress.references_changed = signal.shape[1] > 1, 1
+            self._has_any = True
+
+    def _load_previews(self, u_ref: Any, disturbance: Any) -> None:
+        model, signals, progress = self.work.model, self.work.signals, self.work.progress
+        if u_ref is not None or self._has_u_ref:
+            signals.reference[:-1, : model.nu] = preview("u_ref", u_ref, model.nu, model.N)
+            self._has_u_ref, self._has_any, progress.references_changed = u_ref is not None, True, 1
+        if disturbance is not None or self._has_disturbance:
+            signals.disturbance[:] = preview("disturbance", disturbance, model.nx, model.N)
+            self._has_disturbance, progress.references_changed = disturbance is not None, 1
+        self._has_any = bool(progress.previewed) or self._has_u_ref or self._has_disturbance
 
     def _kinks_differ_within_a_block(self) -> bool:
         """Return whether u_ref changes while an input with an ℓ1 cost is held.
@@ -95,17 +96,38 @@ class Runner:
         Such an input has several kinks, which one term cannot hold.
         """
         model, u_ref = self.work.model, self.work.signals.reference[:-1, : self.work.model.nu]
-        if not self._has_u_ref or len(self.design.blocks) == model.N:
+        if len(self.design.blocks) == model.N:
             return False
         return bool((self.design.l1 * (u_ref != u_ref[model.block_start[model.block]])).any())
 
-    def _run(self, task: int, *signals: Any) -> tuple["Runner", int]:
+    def _load_vectors(self, x: Any, x_ref: Any, u_prev: Any) -> bool:
+        """Copy signals that are float vectors. Return False if one is anything else.
+
+        Checking an array in NumPy takes longer than a small solve. Assignment to a memoryview checks
+        type and shape in C, and the kernel looks for NaN before it changes anything.
+        """
+        try:
+            self._x_view[:] = x
+            if x_ref is not None or self._has_x_ref:
+                self._x_ref_view[:] = self._zeros if x_ref is None else x_ref
+                self._has_x_ref = x_ref is not None
+            if u_prev is not None:
+                self._u_prev_view[:] = u_prev
+        except _NOT_A_VECTOR:
+            return False
+        return True
+
+    def _run(
+        self, task: int, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any
+    ) -> tuple["Runner", int]:
         """Load the signals and do a task. Return the runner that holds the result, and its outcome."""
-        self.load(*signals)
-        if not self._kinks_differ_within_a_block():
+        if self.work.progress.previewed or not self._load_vectors(x, x_ref, u_prev):
+            self.load(x, x_ref, u_ref, u_prev, disturbance)
+        else:
+            self._load_previews(u_ref, disturbance)
+        if not (self._has_u_ref and self._kinks_differ_within_a_block()):
             return self, self.run(task)
         runner = self._unblocked = self._unblocked or Runner(without_blocks(self.design))
-        x, x_ref, u_ref, _, disturbance = signals
         runner.load(x, x_ref, u_ref, self.last_input, disturbance)
         outcome = runner.run(task)
         self.last_input[:] = runner.last_input
@@ -115,6 +137,7 @@ class Runner:
         """Raise the error for signals in which the kernel found a number that is not finite."""
         as_vector("x", self._x, len(self._x))
         as_vector("x_ref", self.work.signals.x_ref, len(self._x))
+        as_vector("u_prev", self.last_input, len(self.last_input))
         raise InputError("x or x_ref is too large: the sum of their entries overflows")
 
     def _conflict(self) -> Conflict:
@@ -140,28 +163,15 @@ class Runner:
             self.last_input[:] = kept
 
     def step(self, x: Any, x_ref: Any, u_ref: Any, u_prev: Any, disturbance: Any) -> Array | Plan:
-        """Return the first input or, if that is not optimal, the plan. Remember the input.
-
-        Checking an array in NumPy takes longer than a small solve. So float vectors are copied
-        unchecked, and the kernel looks for NaN in them before it changes anything.
-        """
-        if self._has_any or u_ref is not None or u_prev is not None or disturbance is not None:
-            return self._checked_step(x, x_ref, u_ref, u_prev, disturbance)
-        try:
-            self._x_view[:] = x
-            if x_ref is not None or self._has_x_ref:
-                self._x_ref_view[:] = self._zeros if x_ref is None else x_ref
-                self._has_x_ref = x_ref is not None
-        except _NOT_A_VECTOR:
-            return self._checked_step(x, x_ref, u_ref, u_prev, disturbance)
-        outcome = self.run(STEP)
-        return self._unsolved(outcome) if outcome else self.last_input.copy()
-
-    def _checked_step(self, *signals: Any) -> Array | Plan:
+        """Return the first input or, if that is not optimal, the plan. Remember the input."""
+        is_usual = u_ref is None and u_prev is None and disturbance is None and not self._has_any
+        if is_usual and self._load_vectors(x, x_ref, None):
+            outcome = self.run(STEP)
+            return self._unsolved(outcome) if outcome else self.last_input.copy()
         kept = self.last_input.copy()
         try:
-            runner, outcome = self._run(STEP, *signals)
-            return self.last_input.copy() if outcome == SOLVED else runner._unsolved(outcome)
+            runner, outcome = self._run(STEP, x, x_ref, u_ref, u_prev, disturbance)
+            return runner._unsolved(outcome) if outcome else self.last_input.copy()
         except (InputError, InfeasibleError):
             self.last_input[:] = kept
             raise

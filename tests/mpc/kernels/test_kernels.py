@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 
 import ctrlopt as co
-from ctrlopt.mpc.kernels import layout, step, sweeps, tasks
+from ctrlopt.mpc.kernels import step, sweeps, tasks
 from ctrlopt.mpc.kernels.condensed import basis as updates
 from ctrlopt.mpc.kernels.condensed.columns import column_place
 from ctrlopt.mpc.kernels.condensed.range_space import pin_in_range_space
@@ -191,13 +191,6 @@ def test_the_judge_accepts_no_ray_of_a_feasible_step():
     ):
         work.ray[:] = ray
         assert infeasibility_margin(work, False) == infeasibility_margin(work, True) == 0
-
-
-@pytest.mark.parametrize(
-    "kind", [layout.Measures, layout.Progress, layout.Counts, layout.RiccatiForm, layout.Interior]
-)
-def test_no_named_number_is_hidden_by_an_attribute_of_numpy(kind):
-    assert not kind.__annotations__.keys() & set(dir(np.record))
 
 
 @pytest.mark.parametrize("seed", range(8))
