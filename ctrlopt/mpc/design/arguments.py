@@ -1,6 +1,7 @@
 """Between the arguments of `SparseMPC` and a `Design`, in both directions."""
 
 import difflib
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -59,6 +60,7 @@ def make_design(plant: Plant, given: dict[str, Any]) -> Design:
         if Qf is None
         else as_weight("Qf", Qf, nx),
         Qf_is_default=Qf is None,
+        as_given={name: _plain_copy(given[name]) for name in ("soft", "control_horizon")},
     )
     require_holdable(design)
     return design
@@ -79,27 +81,25 @@ def _arguments(design: Design) -> dict[str, Any]:
         for name, side in zip(names, design.bounds[signal], strict=True):
             given[name] = _as_argument(side) if is_bounded else None
     lower, upper = map(_as_argument, design.bounds["constraints"])
-    blocks = design.blocks
-    is_count = set(blocks[:-1]) <= {1}
-    return given | {
-        "horizon": design.horizon,
-        "Qf": None if design.Qf_is_default else design.Qf,
-        "control_horizon": None if max(blocks) == 1 else len(blocks) if is_count else blocks,
-        "constraints": [{"A": design.constraints, "lb": lower, "ub": upper}][
-            : len(design.constraints)
-        ],
-        "soft": {signal: _softness(design, signal) for signal in SOFTENABLE},
-        "max_iter": design.max_iter,
-    }
+    return (
+        given
+        | design.as_given
+        | {
+            "horizon": design.horizon,
+            "Qf": None if design.Qf_is_default else design.Qf,
+            "constraints": [{"A": design.constraints, "lb": lower, "ub": upper}][
+                : len(design.constraints)
+            ],
+            "max_iter": design.max_iter,
+        }
+    )
 
 
-def _softness(design: Design, signal: str) -> Any:
-    """Return one weight if a signal's entries share it, so that it also fits more entries."""
-    weights = design.soft[signal]
-    if not weights.size:  # a single `soft` also holds for constraints that are added later
-        weights = np.concatenate([design.soft["x"], design.soft["y"]])
-        return weights[0] if (weights == weights[0]).all() else None
-    return weights[0] if (weights == weights[0]).all() else weights
+def _plain_copy(value: Any) -> Any:
+    """Return a checked argument as lists and dicts that the caller does not share."""
+    if isinstance(value, Mapping):
+        return {key: _plain_copy(entry) for key, entry in value.items()}
+    return np.asarray(value).tolist()
 
 
 def changed_design(design: Design, plant: Any, changes: dict[str, Any]) -> Design:

@@ -41,6 +41,9 @@ class Design:
     bounds: dict[str, tuple[Array, Array]]  # lower and upper, for "u", "du" and `SOFTENABLE`
     soft: dict[str, Array]  # for `SOFTENABLE`, a weight for each entry; inf is hard
     max_iter: int | None
+    as_given: dict[
+        str, Any
+    ]  # `soft` and `control_horizon`, whose meaning depends on other arguments
 
     @property
     def has_moves(self) -> bool:
@@ -81,6 +84,7 @@ class Design:
             weights = (state["Q"][-1], state["R"][-1], state["Qf"])
             state = state | {
                 "Qf_is_default": is_riccati_weight(plant.A, plant.B, *weights),
+                "as_given": {"soft": state["soft"], "control_horizon": None},
                 "blocks": (1,) * state["horizon"],
                 "constraints": np.zeros((0, nx + nu)),
                 "bounds": state["bounds"] | {"constraints": (np.zeros((1, 0)), np.zeros((1, 0)))},

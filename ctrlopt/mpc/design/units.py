@@ -21,6 +21,8 @@ class Units(NamedTuple):
     inputs: Array
     rows: Array
     reach: Array  # of each state, under inputs of one unit; zero where they cannot move it
+    state_gain: Array  # (nx, nu): the norm of each state's response to each input
+    row_gain: Array  # (rows, nu): the same for the rows, and no less than a share of their terms
     lightest: Array  # the curvature that the lightest goal would give each input, in its unit
 
 
@@ -68,7 +70,10 @@ def natural_units(design: Design, rows: Rows) -> Units:
     moved = np.maximum(moved, _LEAST_GAIN * np.abs(rows.G) @ np.concatenate([inputs, reach]))
     lightest = _lightest_goal(design, response, soft_gain, span) * (inputs / span) ** 2
     row_units = np.where(moved > 0, moved, extent / np.sqrt(typical_cost))
-    return Units(inputs, row_units, reach, np.clip(lightest, _LIGHTEST, 1.0))
+    state_gain = np.sqrt((response**2).sum(axis=0))
+    row_gain = np.maximum(gain, _LEAST_GAIN * np.abs(rows.G[:, nu:]) @ state_gain)
+    lightest = np.clip(lightest, _LIGHTEST, 1.0)
+    return Units(inputs, row_units, reach, state_gain, row_gain, lightest)
 
 
 def unit_diagonal(stack: Array) -> tuple[Array, Array]:

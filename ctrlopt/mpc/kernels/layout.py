@@ -16,6 +16,7 @@ CANDIDATE = 5  # a method stopped at a point that it takes for the optimum
 UNBOUNDED_DUAL = 6  # a method found a ray of duals that it takes for a proof of infeasibility
 UNCONFIRMED = 7  # a candidate is as good as its method can make it, and the judge wants more
 DECLINED = 8  # a method would have been slow, and left the warm start as it was
+GAVE_UP = 9  # a method spent its budget or broke down, and its point is of no use
 
 FREE_SET, RANGE_SPACE, STAGEWISE = range(3)
 
@@ -41,6 +42,9 @@ class Model(NamedTuple):
     first_dense: int  # the first stage whose W is used as a full matrix
     W_move: Array  # 2·R_du, for all stages or for each; empty if it is zero
     reach: Array  # how far inputs of one natural unit move each state
+    state_gain: Array  # (nu, nx): the norm of each state's response to each input
+    row_gain: Array  # (nu, stage_rows): the same for the rows, no less than its rounding error
+    coupling: Array  # (nu, nx): `state_scale` times the share of that state's reach from each input
     state_scale: Array  # √(largest weight) of each state; zero if no input moves it
 
 
@@ -103,16 +107,26 @@ class Measures:
     cost: float
     quadratic_cost: float
     convexity: float  # the cost's least curvature in the inputs; set once
-    least_size: float  # see `tasks`
-    reference_size: float  # of the references, the disturbance, and bounds that exclude them
-    data_size: float  # the same with x_0 and u_prev
+    least_size: float  # signals smaller than this are lost in the rounding error of the ℓ1 slopes
+    reference_size: float  # of u_ref, and of input bounds that exclude it
+    data_size: float  # the same with the states and u_prev
     signal_size: float  # the same with the inputs
     slope_size: float
     slope_error: float  # the norm of the slopes' errors
     slope_allowance: float
     cost_allowance: float
     charged_miss: float  # the cost of rows that should be on a soft bound, and are slightly past it
-    resolution: float  # how far the inputs may be from the optimum
+    resolution: float  # the least of the inputs' resolutions
+
+
+class Sizes(NamedTuple):
+    """What the judge found for single signals, in the user's units."""
+
+    reference: Array  # (nx): the largest reference or disturbance of each state
+    state: Array  # (nx): the same with x_0
+    input: Array  # (nu): the largest value of each input in the plan
+    resolution: Array  # (nu): how far each input may be from its optimal value
+    usual_input: Array  # (nu): see `infeasibility`
 
 
 class Progress:
@@ -251,7 +265,7 @@ class Workspace(NamedTuple):
     residuals: Residuals
     working: Pieces
     measures: Measures
-    input_size: Array  # (nu): the largest value of each input in the plan
+    sizes: Sizes
     progress: Progress
     history: Edges
     ray: Array  # over the terms: duals that may prove infeasibility
@@ -267,4 +281,5 @@ class Workspace(NamedTuple):
     saved: Point  # the interior-point iterate, while the homotopy tries to finish from it
     position: Array  # over the terms; see `homotopy`
     miss: Array
-    start: Array  # (n): the inputs before a round of the homotopy
+    earlier_inputs: Array  # (n): before a round of the homotopy
+    scratch: Array  # (n)

@@ -46,10 +46,9 @@ def load_references(work: Workspace) -> None:
         if not progress.previewed:
             set_scaled(1.0, signals.x_ref, signals.reference[k, nu:], model.nx)
         for i in range(model.nx):
-            disturbance = abs(signals.disturbance[k, i]) if k < model.N else 0.0
-            size = max(
-                size, max(abs(signals.reference[k, nu + i]), disturbance) * model.state_scale[i]
-            )
+            own = abs(signals.disturbance[k, i]) if k < model.N else 0.0
+            own = max(own, abs(signals.reference[k, nu + i]))
+            work.sizes.reference[i] = max(work.sizes.reference[i], own) if k else own
     for k in range(model.N if len(model.G) else 0):
         zero, offset = work.zero.row_offset[k], signals.row_offset[k]
         combine(model.G_disturbance, signals.disturbance[k], model.nx, zero, offset, len(model.G))
@@ -147,7 +146,7 @@ def solve(work: Workspace) -> int:
     status = DECLINED if progress.first_method == STAGEWISE else solve_condensed(work)
     if status == UNBOUNDED_DUAL and infeasibility_margin(work, False) > CLEAR_MARGIN:
         status = INFEASIBLE
-    if status > MAX_ITERATIONS:
+    if status != SOLVED and status != INFEASIBLE and status != MAX_ITERATIONS:
         status = _solve_stagewise(work, status)
     if status == MAX_ITERATIONS or status == INACCURATE:
         make_admissible(work)

@@ -19,9 +19,9 @@ _INVERSE_ITERATIONS = 3  # enough to find the least eigenvalue within a small fa
 def _estimate_convexity(work: Workspace) -> None:
     """Find the least eigenvalue of the Hessian plus `riccati.curvature`, in natural units.
 
-    This is inverse iteration from the vector in `work.start`. The residuals must be zero.
+    This is inverse iteration from the vector in `work.scratch`. The residuals must be zero.
     """
-    n, vector, unit = work.model.n, work.start, work.terms.unit
+    n, vector, unit = work.model.n, work.scratch, work.terms.unit
     factor(work.model, work.riccati, work.model.N)
     for _ in range(_INVERSE_ITERATIONS):
         set_scaled(1 / sqrt(dot(vector, vector, n)), vector, vector, n)

@@ -6,8 +6,9 @@ it would have predicted the last few plans best.
 """
 
 from ctrlopt.mpc.kernels.dense import clear, clip, set_scaled
+from ctrlopt.mpc.kernels.judge.tolerances import BOUND_TOLERANCE
 from ctrlopt.mpc.kernels.layout import Workspace
-from ctrlopt.mpc.kernels.staircase import is_free, piece_at, set_piece
+from ctrlopt.mpc.kernels.staircase import is_free, piece_at, resting_piece, set_piece
 from ctrlopt.mpc.kernels.sweeps import clear_point
 
 _MEMORY = 0.75  # what is left of a stage's score after one more step
@@ -20,7 +21,7 @@ def come_to_rest(work: Workspace) -> None:
     terms, progress = work.terms, work.progress
     clear_point(work.point)
     for i in range(len(terms.unit)):
-        set_piece(work, i, 0)
+        set_piece(work, i, resting_piece(terms.stairs[i]))
     for i in range(work.model.n):
         work.point.value[i] = clip(terms.center[i], terms.lower[i], terms.upper[i])
     clear(work.history.shift_score, work.model.N)
@@ -28,12 +29,17 @@ def come_to_rest(work: Workspace) -> None:
 
 
 def relocate(work: Workspace) -> None:
-    """Find each term's piece again from its value, after the staircases changed."""
+    """Find each term's piece again from its value, after the staircases changed.
+
+    A pinned term follows its kink, unless that moved by more than the term's own size.
+    """
     for i in range(len(work.terms.unit)):
-        pinned = not is_free(work.working.piece[i])
-        set_piece(
-            work, i, piece_at(work.terms.stairs[i], work.point.value[i], work.point.dual[i], pinned)
-        )
+        stairs, v, dual = work.terms.stairs[i], work.point.value[i], work.point.dual[i]
+        piece = piece_at(stairs, v, dual, not is_free(work.working.piece[i]))
+        rounding = BOUND_TOLERANCE * work.measures.signal_size * work.terms.unit[i]
+        if not is_free(piece) and abs(stairs[piece] - v) > max(abs(v), rounding):
+            piece = piece_at(stairs, v, dual, False)
+        set_piece(work, i, piece)
     work.progress.is_swept = work.progress.is_factored = work.progress.edges = 0
 
 

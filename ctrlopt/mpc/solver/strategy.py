@@ -44,7 +44,7 @@ def _prepare(work: Workspace, units: Units, run: Callable[[int], int]) -> None:
     model, progress, n = work.model, work.progress, work.model.n
     floor = _CONVEXITY_FLOOR * units.lightest
     inputs_of(model, work.riccati.curvature)[:] = floor / units.inputs**2
-    work.start[:] = np.cos(np.arange(n) ** 2.0)  # has a part along every eigenvector
+    work.scratch[:] = np.cos(np.arange(n) ** 2.0)  # has a part along every eigenvector
     run(tasks.ESTIMATE_CONVEXITY)
     convexity = work.measures.convexity
     definite = bool(convexity > _DEFINITE * floor.max())

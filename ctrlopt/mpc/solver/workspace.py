@@ -59,6 +59,10 @@ def _model(design: Design, rows: Rows, units: Units) -> Model:
     W_diagonal[:N], W_diagonal[N] = diagonals[:-1], diagonals[-1]
     W_diagonal[first_dense:] = 0.0
     F = np.hstack([plant.B, plant.A])
+    state_scale = np.sqrt(np.abs(diagonals[:, nu:]).max(axis=0) / 2) * (units.reach > 0)
+    share = (
+        units.state_gain * units.inputs / np.where(units.reach > 0, units.reach, 1.0)[:, np.newaxis]
+    )
     return Model(
         nx=nx,
         nu=nu,
@@ -78,7 +82,10 @@ def _model(design: Design, rows: Rows, units: Units) -> Model:
         first_dense=first_dense,
         W_move=2 * design.R_du[: N if design.R_du.any() else 0].copy(),
         reach=units.reach,
-        state_scale=np.sqrt(np.abs(diagonals[:, nu:]).max(axis=0) / 2) * (units.reach > 0),
+        state_gain=units.state_gain.T.copy(),
+        row_gain=np.vstack([np.eye(moves, nu), units.row_gain]).T.copy(),
+        coupling=(state_scale * share.T).copy(),
+        state_scale=state_scale,
     )
 
 
@@ -178,8 +185,8 @@ def _riccati(model: Model, count: int) -> layout.Riccati:
 
 def _condensed(model: Model, count: int) -> tuple[layout.Columns, layout.Basis]:
     places = min(count, max(_CACHE_ENTRIES // count, _LEAST_PLACES)) + 1
-    # The factor's columns must leave a place for one that is being tried. Each free input can have
-    # a pinned row, and the range-space method needs a spare row in T.
+    # The range-space method needs a spare row in T. A factor uses up to two columns for each row, a
+    # free input's and a pinned row's, and must leave places for those that are being tried.
     order = min(model.n + 1, _LARGEST_FACTOR, count + 1 if places > count else places // 2 - 1)
     columns = layout.Columns(
         matrix=_aligned(places, count),
@@ -237,7 +244,7 @@ def lay_out(design: Design, rows: Rows, units: Units) -> Workspace:
         residuals=residuals(),
         working=layout.Pieces(_integers(count), *np.zeros((4, count))),
         measures=scalars(layout.Measures),
-        input_size=np.zeros(nu),
+        sizes=layout.Sizes(*_zeros((nx, nx, nu, nu, nu))),
         progress=scalars(layout.Progress),
         history=layout.Edges(_integers(count), _integers(count), _integers(count), np.zeros(N)),
         ray=np.zeros(count),
@@ -253,5 +260,6 @@ def lay_out(design: Design, rows: Rows, units: Units) -> Workspace:
         saved=point(),
         position=np.zeros(count),
         miss=np.zeros(count),
-        start=np.zeros(n),
+        earlier_inputs=np.zeros(n),
+        scratch=np.zeros(n),
     )

@@ -101,3 +101,31 @@ def test_a_refused_update_changes_nothing(changes, message):
         mpc.update(**changes)
     np.testing.assert_array_equal(mpc.solve(X / 2).inputs, twin.solve(X / 2).inputs)
     np.testing.assert_array_equal(mpc.simulate(X, 3).inputs, twin.simulate(X, 3).inputs)
+
+
+@pytest.mark.parametrize(
+    ("first", "changes"),
+    [
+        ({"soft": {"x": 1, "y": 1}}, {"constraints": LinearConstraint(np.eye(9)[6], -0.1, 0.1)}),
+        ({"soft": {"constraints": 1}}, {"constraints": LinearConstraint(np.eye(9)[6], -0.1, 0.1)}),
+        ({"soft": 1}, {"constraints": LinearConstraint(np.eye(9)[6], -0.1, 0.1)}),
+        ({"control_horizon": 5, "horizon": 5}, {"horizon": 10}),
+        ({"control_horizon": [2], "horizon": 5}, {"horizon": 10}),
+        ({"control_horizon": [2], "horizon": 5}, {"horizon": 4}),
+    ],
+    ids=range(6),
+)
+def test_softness_and_blocks_keep_the_meaning_that_they_were_given_with(first, changes):
+    mpc = co.SparseMPC(PLANT, **BASE | first)
+    mpc.update(**changes)
+    expected = co.SparseMPC(PLANT, **BASE | first | changes).solve(X)
+    np.testing.assert_allclose(mpc.solve(X).inputs, expected.inputs, atol=1e-9)
+
+
+def test_saturated_inputs_do_not_follow_their_bounds_to_1e20():
+    twins = ct.ss(1, [[1, 1]], 1, 0, 1)
+    mpc = co.SparseMPC(twins, 1, 0, 4, Qf=1, l1=0.5, u_min=-0.2, u_max=0.2)
+    mpc([3])
+    mpc.update(u_min=-1e20, u_max=1e20)
+    expected = co.SparseMPC(twins, 1, 0, 4, Qf=1, l1=0.5).solve([3])
+    assert mpc.solve([3]).cost == pytest.approx(expected.cost)

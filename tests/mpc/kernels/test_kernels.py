@@ -1,5 +1,6 @@
 """Each kernel against NumPy, as plain Python, which also checks every index."""
 
+import control as ct
 import numba
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from ctrlopt.mpc.kernels import step, sweeps, tasks
 from ctrlopt.mpc.kernels.condensed import basis as updates
 from ctrlopt.mpc.kernels.condensed.columns import column_place
 from ctrlopt.mpc.kernels.condensed.range_space import pin_in_range_space
+from ctrlopt.mpc.kernels.judge import optimality
 from ctrlopt.mpc.kernels.judge.infeasibility import infeasibility_margin
 from ctrlopt.mpc.kernels.stagewise import compensated, riccati
 from ctrlopt.mpc.kernels.stagewise.homotopy import check_in_stages
@@ -203,3 +205,13 @@ def test_plain_python_gives_the_compiled_plan(seed, path, monkeypatch):
     assert mpc._runner.run.func.__wrapped__ is tasks.run
     plain = mpc.solve(**case.signals)
     assert (plain.status, plain.cost) == (compiled.status, pytest.approx(compiled.cost, rel=1e-8))
+
+
+def test_inputs_that_cancel_at_a_huge_size_do_not_widen_the_allowances():
+    mpc = co.SparseMPC(ct.ss(1, [[1, 1]], 1, 0, 1), 1, 0, 4, Qf=1, l1=0.5)
+    mpc.solve([0.01])
+    work = mpc._runner.work
+    work.point.value[:2] = 5e19, -5e19
+    step.evaluate(work)
+    optimality.measure_inputs(work)
+    assert optimality.optimality_error(work) > 1

@@ -61,3 +61,33 @@ def test_tiny_stage_weights():
     )
     assert plan.inputs[0, 0] == pytest.approx(0.030807, abs=1e-6)
     assert plan.cost == pytest.approx(5.338778e-4, rel=1e-6)
+
+
+@pytest.mark.parametrize("limit", [np.inf, 1e6])
+def test_a_heavy_weight_does_not_make_a_step_infeasible(limit, path):
+    plant = ct.ss(1, [[1, 1e-3]], 1, 0, 1)
+    mpc = co.SparseMPC(plant, 1, [1, 1e12], 5, Qf=1, u_min=[-1, -limit], u_max=[1, limit], x_max=1)
+    np.testing.assert_allclose(mpc([3]), [-1, -1000])
+
+
+@pytest.mark.parametrize(("heavy_state", "limit"), [(1e4, np.inf), (1e6, 1.0), (1e6, 0.3)])
+def test_a_light_loop_beside_a_heavy_one_is_as_if_alone(heavy_state, limit, path):
+    options = {"R": 1, "horizon": 6, "l1": 0.3}
+    bounds = {"u_min": [-np.inf, -limit], "u_max": [np.inf, limit]}
+    both = ct.ss(0.9 * np.eye(2), np.eye(2), np.eye(2), 0, 1)
+    plan = co.SparseMPC(both, [1e12, 1], Qf=[1e12, 1], **options, **bounds).solve([heavy_state, 1])
+    alone = co.SparseMPC(ct.ss(0.9, 1, 1, 0, 1), 1, Qf=1, **options, u_min=-limit, u_max=limit)
+    np.testing.assert_allclose(plan.inputs[1], alone.solve([1]).inputs[0], atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_steep_soft_bound_with_unbounded_inputs_from_a_warm_start(seed):
+    rng = np.random.default_rng(seed)
+    case = ranked_case(rng, "soft", 1e12)
+    case.options |= {"u_min": None, "u_max": None, "l1": 0.3}
+    mpc = case.controller()
+    for _ in range(3):
+        plan = mpc.solve(**case.signals)
+        expected = exact_inputs(case, plan.inputs)
+        np.testing.assert_allclose(plan.inputs, expected, atol=2e-4 * np.abs(expected).max() + 1e-9)
+        case.signals["x"] = plan.states[:, 1] + 0.3 * rng.normal(size=len(plan.states))

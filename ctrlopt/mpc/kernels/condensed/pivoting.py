@@ -30,7 +30,7 @@ from ctrlopt.mpc.kernels.judge.optimality import allowance
 from ctrlopt.mpc.kernels.judge.tolerances import AIM, SOLVE_ROUNDING, TINY
 from ctrlopt.mpc.kernels.layout import (
     CANDIDATE,
-    INACCURATE,
+    GAVE_UP,
     MAX_ITERATIONS,
     RANGE_SPACE,
     UNBOUNDED_DUAL,
@@ -64,6 +64,7 @@ def _most_violated(work: Workspace, inputs: int, rows_end: int) -> int:
     """Return the free term that is furthest off its piece, or −1.
 
     Distances are in natural units, and count less at later stages, which the earlier ones decide.
+    A term that is off by a negligible amount is put on its piece instead.
     """
     value, low, high = work.point.value, work.working.value_low, work.working.value_high
     for _ in range(len(value)):
@@ -115,7 +116,7 @@ def _ratio(work: Workspace, i: int, step: float, length: float) -> float:
 
 def _ratio_test(work: Workspace, inputs: int, longest: float) -> tuple[float, int, int]:
     """Return how far, up to `longest`, the duals can go; the blocking term or −1; and its side."""
-    basis, low, high, end = work.basis, work.working.dual_low, work.working.dual_high, work.start
+    basis, low, high, end = work.basis, work.working.dual_low, work.working.dual_high, work.scratch
     length, blocking, step = longest, -1, 0.0
     for r in range(basis.counts.pinned):
         ratio = _ratio(work, basis.pinned[r], basis.pinned_step[r], length)
@@ -205,7 +206,7 @@ def iterate(work: Workspace, inputs: int, rows_end: int) -> int:
         )
         progress.spent += cost
         if progress.spent + progress.blocking_inputs * cost > progress.budget:
-            return INACCURATE
+            return GAVE_UP
 
         longest = 1.0
         if entering >= 0:
@@ -234,7 +235,7 @@ def iterate(work: Workspace, inputs: int, rows_end: int) -> int:
 
         if blocking >= 0:
             if not _free(work, blocking, blocking_side):
-                return INACCURATE
+                return GAVE_UP
             if entering >= 0 and _try_to_pin(work, entering, inputs, rows_end):
                 entering = -1
         elif entering >= 0:

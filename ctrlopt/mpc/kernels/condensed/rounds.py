@@ -1,4 +1,8 @@
-"""A condensed solve: pivot within a window of stages, ask the judge, then widen or refine."""
+"""A condensed solve: pivot within a window of stages, ask the judge, then widen or refine.
+
+A *round* pivots to a candidate and has it checked. The check leaves a fresh gradient and fresh rows.
+So the next round, or the next solve, starts from those and removes the rounding error of this one.
+"""
 
 from ctrlopt.mpc.kernels.condensed.basis import empty, release
 from ctrlopt.mpc.kernels.condensed.columns import minimise_lagrangian
@@ -7,11 +11,11 @@ from ctrlopt.mpc.kernels.condensed.pivoting import iterate, iteration_cost, pin,
 from ctrlopt.mpc.kernels.condensed.range_space import apply_dual, apply_pinned_duals
 from ctrlopt.mpc.kernels.dense import add_scaled, combine, next_outside, set_scaled
 from ctrlopt.mpc.kernels.judge.optimality import measure_inputs, near_optimum, optimality_error
-from ctrlopt.mpc.kernels.judge.tolerances import AIM
+from ctrlopt.mpc.kernels.judge.tolerances import FIRST_ERROR
 from ctrlopt.mpc.kernels.layout import (
     CANDIDATE,
     DECLINED,
-    INACCURATE,
+    GAVE_UP,
     SOLVED,
     UNCONFIRMED,
     Workspace,
@@ -21,7 +25,6 @@ from ctrlopt.mpc.kernels.sweeps import sweep
 
 _WINDOWLESS = 512  # below this many terms, a window saves less than one more check would cost
 _WINDOW_MARGIN = 10  # stages past one and a half times those that were in use
-_FIRST_ERROR = 3 * AIM  # a first candidate with a larger error is refined, although it may pass
 _CONFIRMATIONS = 2  # refinements after which the slopes' error has reached its rounding level
 _REFACTOR = 3  # refinements after which the factor's own rounding error is the likely cause
 _REFINEMENTS = 6  # after which the stagewise method takes the candidate over
@@ -129,24 +132,25 @@ def solve_condensed(work: Workspace) -> int:
     """Solve from the working set. SOLVED means that the judge passed the point."""
     model, progress, point = work.model, work.progress, work.point
     window, refinements, failures = _first_window(work), 0, 0
-    for attempt in range(model.N + _REFINEMENTS + 1):
+    for round_ in range(model.N + _REFINEMENTS + 1):
         inputs = (model.block[window - 1] + 1) * model.nu
         rows_end = model.n + window * model.stage_rows
         if not progress.is_factored:
             if not _is_affordable(work, inputs, rows_end):
-                return INACCURATE if attempt else DECLINED
+                return GAVE_UP if round_ else DECLINED
             if not _match_factor(work, inputs, rows_end):
-                return INACCURATE
-        is_fresh = attempt > 0 or not progress.is_swept
+                return GAVE_UP
+        # The range-space method needs inputs that minimise the Lagrangian. Those of the last solve do.
+        needs_minimiser = round_ > 0 or not progress.is_swept
         if not progress.is_swept:
             measure_inputs(work)
             _check(work)
-        if is_fresh and uses_range_space(work):
+        if needs_minimiser and uses_range_space(work):
             minimise_lagrangian(work, point)
         _catch_up(work, inputs, rows_end)
         # The proximal term first pulls towards u_ref, so that a problem with many solutions gives
         # the same one every time. A refinement centres it on its own start.
-        for i in range(inputs if attempt == 0 and progress.proximal > 0 else 0):
+        for i in range(inputs if round_ == 0 and progress.proximal > 0 else 0):
             pull = work.columns.proximal[i] * (point.value[i] - work.terms.center[i])
             work.residuals.stationarity[i] += pull
 
@@ -156,7 +160,7 @@ def solve_condensed(work: Workspace) -> int:
         measure_inputs(work)
         make_zeros_exact(work, failures)
         error = _check(work)
-        if error <= (1 if refinements else _FIRST_ERROR):
+        if error <= (1 if refinements else FIRST_ERROR):
             if near_optimum(work):
                 return SOLVED
             if refinements >= _CONFIRMATIONS:
@@ -164,10 +168,11 @@ def solve_condensed(work: Workspace) -> int:
         if window < model.N and _errs_beyond(work, inputs, rows_end):
             window, progress.is_factored = min(2 * window, model.N), 0
             continue
-        refinements, failures = refinements + 1, failures + int(error > 1 and refinements > 0)
+        failures += int(error > 1 and refinements > 0)  # of candidates that were already refined
+        refinements += 1
         if refinements > _REFINEMENTS:
             return UNCONFIRMED
         if refinements == _REFACTOR:
             empty(work.basis)
             progress.is_factored = progress.is_swept = 0
-    return INACCURATE
+    return GAVE_UP

@@ -18,13 +18,15 @@ from ctrlopt.mpc.kernels.layout import Workspace
 from ctrlopt.mpc.kernels.sweeps import add_multipliers
 
 
-def _row_part(work: Workspace) -> tuple[float, float, float]:
+def _row_part(work: Workspace) -> tuple[float, float]:
     """Keep the ray's entries on hard bounds, as the duals of `work.spare`.
 
-    Returns their part of the margin, the sum of its terms' magnitudes, and Σ |y|·unit.
+    Returns their part of the margin, and the sum of its terms' magnitudes. Leaves Σ |y|·gain for each
+    input in `usual_input`.
     """
     model, terms, signals, dual = work.model, work.terms, work.signals, work.spare.dual
-    margin, magnitude, norm = 0.0, 0.0, 0.0
+    margin, magnitude = 0.0, 0.0
+    clear(work.sizes.usual_input, model.nu)
     clear(dual, len(dual))
     for i in range(model.n, len(dual)):
         y = work.ray[i]
@@ -42,8 +44,9 @@ def _row_part(work: Workspace) -> tuple[float, float, float]:
                 known = -signals.initial[model.nx + j]
             margin += y * (known - bound)
             magnitude += abs(y) * (abs(known) + abs(bound))
-            norm += abs(y) * terms.unit[i]
-    return margin, magnitude, norm
+            for c in range(model.nu):
+                work.sizes.usual_input[c] += abs(y) * model.row_gain[c, j]
+    return margin, magnitude
 
 
 def infeasibility_margin(work: Workspace, with_costates: bool) -> float:
@@ -54,9 +57,7 @@ def infeasibility_margin(work: Workspace, with_costates: bool) -> float:
     """
     model, terms, signals, ray = work.model, work.terms, work.signals, work.spare
     nx, nu = model.nx, model.nu
-    margin, magnitude, norm = _row_part(work)
-    if not norm > 0:
-        return 0.0
+    margin, magnitude = _row_part(work)
     slopes = work.spare_residuals.mismatch if with_costates else ray.costates
     clear_matrix(slopes)
     for k in range(model.N + 1 if with_costates else 0):
@@ -72,18 +73,24 @@ def infeasibility_margin(work: Workspace, with_costates: bool) -> float:
             margin, magnitude = margin + part, magnitude + abs(part)
 
     # An input with no bound on the side that its dual needs leaves y'(terms) not quite constant.
-    # So does a costate that misses its equation. `leftover` is the effect at the usual size.
-    size, leftover = magnitude / norm, 0.0
+    # So does a costate that misses its equation. `leftover` is the effect of usual inputs: those
+    # that would move y'(rows) by `magnitude` if nothing cancelled. The cost has no say in this.
+    usual, leftover = work.sizes.usual_input, 0.0
+    for j in range(nu):
+        usual[j] = magnitude / usual[j] if usual[j] > 0 else 0.0
     for i in range(model.n):
-        y = -ray.gradient[i]
+        y, size = -ray.gradient[i], usual[i % nu]
         bound = terms.upper[i] if y > 0 else terms.lower[i]
-        if abs(bound) <= FAR_BOUND * size * terms.unit[i]:
+        if abs(bound) < inf and (size == 0 or abs(bound) <= FAR_BOUND * size):
             margin, magnitude = margin - y * bound, magnitude + abs(y * bound)
-        else:
-            leftover += abs(y) * size * terms.unit[i]
-    for k in range(1, model.N + 1 if with_costates else 0):
-        for i in range(nx):
-            state = abs(work.point.z[k, nu + i]) + size * model.reach[i]
+        elif y != 0:
+            leftover += abs(y) * size if size > 0 else inf
+    for i in range(nx if with_costates else 0):
+        moved = 0.0
+        for j in range(nu):
+            moved += model.state_gain[j, i] * usual[j]
+        for k in range(1, model.N + 1):
+            state = abs(work.point.z[k, nu + i]) + moved
             leftover += abs(slopes[k, nu + i] - ray.costates[k, nu + i]) * state
     rounding = min(SWEEP_ROUNDING * magnitude, ROUNDED_LEFTOVER * margin)
     if margin > 0 and leftover <= max(LEFTOVER_TOLERANCE * margin, rounding):

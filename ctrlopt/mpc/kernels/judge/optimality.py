@@ -9,79 +9,124 @@
 
 from math import inf, sqrt
 
-from ctrlopt.mpc.kernels.dense import absolute_dot, clip
+from ctrlopt.mpc.kernels.dense import absolute_dot, clip, dot
 from ctrlopt.mpc.kernels.hints import inlined
 from ctrlopt.mpc.kernels.judge.tolerances import (
     AIM,
     BOUND_TOLERANCE,
     COST_TOLERANCE,
     DISTANCE_TOLERANCE,
+    DRIFT_RATIO,
     DYNAMICS_TOLERANCE,
     EPS,
-    LEAST_GAIN,
     LEAST_INPUT_SHARE,
     ROW_ROUNDING,
     SLOPE_TOLERANCE,
     SOLVE_ROUNDING,
+    STEP_SHARE,
     SWEEP_ROUNDING,
     TINY,
 )
 from ctrlopt.mpc.kernels.layout import Workspace
 from ctrlopt.problem.arrays import Array
 
+# Of an input's allowance: what making zeros exact may move it, at AIM for each of a run of moves.
+_SNAP_SHARE = 10 * AIM
+
 
 def measure_data(work: Workspace) -> None:
-    """Set the size of the problem's data, in natural units."""
-    model, initial = work.model, work.signals.initial
+    """Set the size of each state, and of all the problem's data in natural units."""
+    model, initial, sizes = work.model, work.signals.initial, work.sizes
     size = max(work.measures.reference_size, work.measures.least_size, TINY)
     for i in range(model.nx):
-        size = max(size, abs(initial[i]) * model.state_scale[i])
+        sizes.state[i] = max(abs(initial[i]), sizes.reference[i])
+        size = max(size, sizes.state[i] * model.state_scale[i])
     for j in range(model.moves):
         size = max(size, abs(initial[model.nx + j]) / work.terms.unit[j])
     work.measures.data_size = size
 
 
+def _without_drift(work: Workspace, size: float) -> float:
+    """Return a plan's size in natural units, but no more than the data can account for.
+
+    The cost calls for inputs of up to data / √convexity. The bounds call for those that cancel a
+    state, or that bring a row from zero to its bound. A plan far beyond both has drifted along a
+    direction that costs little, and its size may not widen the allowances.
+    """
+    model, terms, demand = work.model, work.terms, work.measures.data_size
+    ratio = max(1 / sqrt(work.measures.convexity), DRIFT_RATIO)
+    if size > ratio * demand:
+        for i in range(model.nx):
+            if model.reach[i] > 0:
+                demand = max(demand, work.sizes.state[i] / model.reach[i])
+        for i in range(model.n, len(terms.unit)):
+            demand = max(demand, abs(clip(0.0, terms.lower[i], terms.upper[i])) / terms.unit[i])
+    return float(min(size, ratio * demand))
+
+
 def measure_inputs(work: Workspace) -> None:
-    """Set the size of each input, and of all signals together."""
-    model, size = work.model, work.measures.data_size
+    """Set the size of each input and of all signals together, and each input's resolution.
+
+    A resolution is DISTANCE_TOLERANCE times the input's size or its range, whichever is less. An input
+    that rests has no size, so the states that it moves and its own ℓ1 slopes give it one.
+    """
+    model, terms, sizes, measures = work.model, work.terms, work.sizes, work.measures
+    size, measures.resolution = measures.data_size, inf
     for j in range(model.nu):
         own = abs(work.signals.initial[model.nx + j]) if model.moves else 0.0
         for i in range(j, model.n, model.nu):
             own = max(own, abs(work.point.value[i]))
-        work.input_size[j] = own
-        size = max(size, own / work.terms.unit[j])
-    work.measures.signal_size = size
+        sizes.input[j], size = own, max(size, own / terms.unit[j])
+    size = measures.signal_size = _without_drift(work, size)
+    for j in range(model.nu):
+        unit = terms.unit[j]
+        sizes.input[j] = min(sizes.input[j], size * unit)
+        slopes = (terms.weight[j] + (terms.weight[model.n + j] if model.moves else 0.0)) * unit
+        states = dot(model.coupling[j], sizes.state, model.nx)
+        own = min(max(sizes.input[j], LEAST_INPUT_SHARE * (states + slopes) * unit), terms.span[j])
+        sizes.resolution[j] = max(DISTANCE_TOLERANCE * own, ROW_ROUNDING * size * unit)
+        if own > 0:
+            measures.resolution = min(measures.resolution, sizes.resolution[j] / unit)
+    if measures.resolution == inf:
+        measures.resolution = DISTANCE_TOLERANCE * size
 
 
 def input_allowance(work: Workspace, j: int) -> float:
-    """Return the change of input j that is too small to matter.
+    """Return how far a method may move input j to put it on a kink.
 
-    A change moves the slopes, whose allowance is relative to √cost, so that limits it too.
+    That is BOUND_TOLERANCE of its size, or of √cost if that is less, since the slopes change with it.
+    The rounding error of the largest signal is added, and the sum is at most the input's resolution.
     """
     measures, unit = work.measures, work.terms.unit[j]
-    own = min(work.input_size[j], sqrt(abs(measures.cost)) * unit)
-    return float(BOUND_TOLERANCE * own + SOLVE_ROUNDING * measures.signal_size * unit)
+    own = BOUND_TOLERANCE * min(work.sizes.input[j], sqrt(abs(measures.cost)) * unit)
+    return float(min(own + SOLVE_ROUNDING * measures.signal_size * unit, work.sizes.resolution[j]))
 
 
 def allowance(work: Workspace, i: int) -> float:
-    """Return how far term i may be from its piece."""
+    """Return how far term i may be from its piece.
+
+    For a row, that is BOUND_TOLERANCE·Σ|G_c z_c|, or less if its cost is steep, plus rounding error.
+    """
     model, terms, measures = work.model, work.terms, work.measures
     if i < model.n:
         return input_allowance(work, i % model.nu)
-    k = terms.stage[i]
-    j = i - model.n - k * model.stage_rows
-    own = abs(work.point.value[i])
-    if j < model.moves:
-        own = max(own, work.input_size[j])
+    k, own = terms.stage[i], abs(work.point.value[i])
+    c = i - model.n - k * model.stage_rows
+    if c < model.moves:
+        own = max(own, work.sizes.input[c])
     else:
-        row, z = model.G[j - model.moves], work.point.z
+        row, z = model.G[c - model.moves], work.point.z
         own = max(own, absolute_dot(row, z[k]), absolute_dot(row, z[0]))
     distance = BOUND_TOLERANCE * own
     # Off its kink, a row with an ℓ1 weight or a soft bound adds slope·distance to the cost.
     slope = terms.weight[i] + (terms.penalty[i] if terms.penalty[i] < inf else 0.0)
     if slope * distance > measures.cost_allowance:
         distance = measures.cost_allowance / slope + ROW_ROUNDING * own
-    return float(distance + SOLVE_ROUNDING * measures.signal_size * terms.unit[i])
+    # The largest signal's rounding error excuses no more than the inputs' resolution amounts to.
+    rounding, resolved = SOLVE_ROUNDING * measures.signal_size * terms.unit[i], 0.0
+    for j in range(model.nu):
+        resolved += model.row_gain[j, c] * work.sizes.resolution[j]
+    return float(distance + (min(rounding, resolved) if resolved > 0 else rounding))
 
 
 def measure_cost(work: Workspace) -> None:
@@ -105,7 +150,7 @@ def _row_error(work: Workspace) -> tuple[float, float]:
     """
     terms, point, worst, duals = work.terms, work.point, 0.0, 0.0
     work.measures.charged_miss = 0.0
-    negligible = AIM * SOLVE_ROUNDING * work.measures.signal_size
+    negligible = AIM * min(SOLVE_ROUNDING * work.measures.signal_size, work.measures.resolution)
     for i in range(work.model.n, len(point.value)):
         v, y, weight = point.value[i], point.dual[i], terms.weight[i]
         lower, upper = terms.lower[i], terms.upper[i]
@@ -146,47 +191,23 @@ def _slope_error(work: Workspace) -> float:
     return worst
 
 
-def _without_drift(work: Workspace) -> float:
-    """Return the signals' size, but no more than an optimal plan's.
-
-    The cost allows inputs of about (data + √cost) / √convexity, and the bounds may demand more. A
-    larger plan has drifted along a direction that costs nothing, and may not widen the allowances.
-    """
-    model, terms, measures = work.model, work.terms, work.measures
-    gain = max(1 / sqrt(measures.convexity), LEAST_GAIN)
-    largest = gain * (measures.data_size + sqrt(abs(measures.cost)))
-    if measures.signal_size > largest:
-        for i in range(model.nx):
-            if model.reach[i] > 0:
-                largest = max(largest, abs(work.signals.initial[i]) / model.reach[i])
-        for i in range(model.n, len(terms.unit)):
-            largest = max(largest, abs(clip(0.0, terms.lower[i], terms.upper[i])) / terms.unit[i])
-    return float(min(measures.signal_size, largest))
-
-
 def optimality_error(work: Workspace) -> float:
     """Return the worst error of bounds, slopes and complementarity, and set the allowances.
 
-    The point must have been swept, and its inputs measured.
+    The point must have been swept, and its inputs measured. In natural units the curvature is about
+    one, so a slope's rounding error is that of the largest signal or dual.
     """
-    terms, measures = work.terms, work.measures
+    terms, measures, size = work.terms, work.measures, work.measures.signal_size
     measure_cost(work)
     if not abs(measures.cost) < inf:
         return inf
-    size = measures.signal_size = _without_drift(work)
     measures.cost_allowance = COST_TOLERANCE * abs(measures.cost) + SOLVE_ROUNDING * size * size
-    row_error, duals = _row_error(work)
-
-    root_cost = sqrt(abs(measures.quadratic_cost))
-    measures.slope_allowance = SLOPE_TOLERANCE * root_cost + SOLVE_ROUNDING * (size + duals)
+    row_error, largest_dual = _row_error(work)
+    root_cost, largest_weight = sqrt(abs(measures.quadratic_cost)), 0.0
+    measures.slope_allowance = SLOPE_TOLERANCE * root_cost + SOLVE_ROUNDING * (size + largest_dual)
     for j in range(work.model.nu):
-        duals = max(duals, terms.weight[j] * terms.unit[j])
-    measures.slope_size, smallest = duals + root_cost, inf
-    for j in range(work.model.nu):
-        own = max(work.input_size[j], LEAST_INPUT_SHARE * (size + duals) * terms.unit[j])
-        if terms.span[j] > 0:
-            smallest = min(smallest, min(own, terms.span[j]) / terms.unit[j])
-    measures.resolution = DISTANCE_TOLERANCE * smallest
+        largest_weight = max(largest_weight, terms.weight[j] * terms.unit[j])
+    measures.slope_size = root_cost + max(largest_dual, largest_weight)
     return max(row_error, _slope_error(work) / measures.slope_allowance)
 
 
@@ -197,8 +218,7 @@ def recursion_error(work: Workspace) -> float:
     for i in range(model.nx):
         floor, size = SOLVE_ROUNDING * measures.signal_size * model.reach[i], 0.0
         for j in range(nu):
-            # Making a zero exact moves an input by AIM of its allowance; a run of them, by more.
-            floor += sqrt(AIM) * abs(model.F[i, j]) * input_allowance(work, j)
+            floor += _SNAP_SHARE * abs(model.F[i, j]) * input_allowance(work, j)
         for k in range(model.N):
             # A state's size is its largest so far, since an unstable plant's later ones may be huge.
             size = max(size, abs(point.z[k + 1, nu + i]))
@@ -207,13 +227,13 @@ def recursion_error(work: Workspace) -> float:
             if not defect + mismatch < inf:
                 return inf
             if defect > AIM * (floor + DYNAMICS_TOLERANCE * size):
-                terms = size + absolute_dot(model.F[i], point.z[k])
-                worst = max(worst, defect / (floor + DYNAMICS_TOLERANCE * terms))
+                parts = size + absolute_dot(model.F[i], point.z[k])
+                worst = max(worst, defect / (floor + DYNAMICS_TOLERANCE * parts))
             if mismatch > AIM * measures.slope_allowance:
-                terms = abs(point.costates[k + 1, nu + i])
+                parts = abs(point.costates[k + 1, nu + i])
                 if k + 1 < model.N:
-                    terms += absolute_dot(model.Ft[nu + i], point.costates[k + 2, nu:])
-                relative = DYNAMICS_TOLERANCE * terms * model.reach[i]
+                    parts += absolute_dot(model.Ft[nu + i], point.costates[k + 2, nu:])
+                relative = DYNAMICS_TOLERANCE * parts * model.reach[i]
                 worst = max(worst, mismatch / (measures.slope_allowance + relative))
             measures.slope_error = max(measures.slope_error, mismatch)
     return worst
@@ -223,7 +243,9 @@ def recursion_error(work: Workspace) -> float:
 def near_optimum(work: Workspace) -> bool:
     """Return whether the slopes' error r and the convexity μ put the plan near the optimum.
 
-    They give ‖u − u*‖ ≤ ‖r‖/μ and cost − cost* ≤ ‖r‖²/2μ, plus what soft bounds charge for misses.
+    With u* the optimum for bounds that are moved to where the rows are, and μ an estimate that is
+    right within a small factor, they give
+    ‖u − u*‖ ≤ ‖r‖/μ and cost − cost* ≤ ‖r‖²/2μ, plus what soft bounds charge for misses.
     """
     measures = work.measures
     rounding = SWEEP_ROUNDING * (measures.signal_size + measures.slope_size)
@@ -241,8 +263,8 @@ def confirms(work: Workspace, earlier: Array) -> bool:
     If that step was taken on residuals in twice the precision, its length is the distance from the
     earlier inputs to the optimum, and the point's inputs are nearer still.
     """
-    limit = sqrt(AIM) * work.measures.resolution
     for i in range(work.model.n):
-        if not abs(work.point.value[i] - earlier[i]) <= limit * work.terms.unit[i]:
+        limit = STEP_SHARE * work.sizes.resolution[i % work.model.nu]
+        if not abs(work.point.value[i] - earlier[i]) <= limit:
             return False
     return True

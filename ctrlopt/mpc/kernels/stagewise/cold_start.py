@@ -4,8 +4,15 @@ from math import inf
 
 from ctrlopt.mpc.kernels.dense import set_scaled
 from ctrlopt.mpc.kernels.judge.infeasibility import infeasibility_margin
-from ctrlopt.mpc.kernels.judge.tolerances import CLEAR_MARGIN, EPS, LEAST_MARGIN, TINY
-from ctrlopt.mpc.kernels.layout import INACCURATE, INFEASIBLE, MAX_ITERATIONS, Point, Workspace
+from ctrlopt.mpc.kernels.judge.tolerances import CLEAR_MARGIN, EPS, ROUNDING_MARGIN, TINY
+from ctrlopt.mpc.kernels.layout import (
+    GAVE_UP,
+    INACCURATE,
+    INFEASIBLE,
+    MAX_ITERATIONS,
+    Point,
+    Workspace,
+)
 from ctrlopt.mpc.kernels.stagewise.homotopy import follow_homotopy
 from ctrlopt.mpc.kernels.stagewise.interior import (
     guess_working_set,
@@ -22,6 +29,7 @@ _NEXT_ATTEMPT = 30  # how much smaller they must be for another attempt
 _LEAST_COST = 1e-6  # of the signals' size squared: the gap is relative to at least this
 _CAREFUL_PIVOTS = 1000  # where the iterates cannot resolve the working set at all
 _PIVOTS = 100  # of one attempt to finish; past that, more interior-point steps are cheaper
+_FIRST_STALL = 2  # iterations without halving a small residual, after which to try to finish
 _PATIENCE = 5  # iterations that may pass without halving the residual
 _LARGER_GAP = 1e6  # the iterates crawl if they start with duals far smaller than the solution's
 
@@ -49,7 +57,7 @@ def _try_to_finish(work: Workspace) -> int:
     _copy_point(work.point, work.saved)
     guess_working_set(work)
     outcome = follow_homotopy(work, _CAREFUL_PIVOTS if work.interior.is_careful else _PIVOTS, False)
-    if outcome == INACCURATE:
+    if outcome == GAVE_UP:
         _copy_point(work.saved, work.point)
         publish(work)
     return outcome
@@ -58,7 +66,7 @@ def _try_to_finish(work: Workspace) -> int:
 def _run(work: Workspace) -> int:
     """Iterate until there is a status. The first run gives up when the residual stalls."""
     state, progress = work.interior, work.progress
-    next_attempt, halved, stalled, weak_proof = _FIRST_ATTEMPT, 1.0, 0, False
+    next_attempt, halved, stalled, has_small_margin = _FIRST_ATTEMPT, 1.0, 0, False
     for _ in range(_ITERATIONS if state.hinges else 0):
         if progress.iterations >= progress.max_iter:
             guess_working_set(work)
@@ -73,21 +81,26 @@ def _run(work: Workspace) -> int:
         stalled += 1
         if state.residual_share <= max(0.5 * halved, EPS):
             halved, stalled = state.residual_share, 0
+        # A clear margin is a proof. A smaller one is taken only after an attempt to finish failed.
         if stalled:
             margin = _margin(work)
-            if margin > CLEAR_MARGIN or (margin > LEAST_MARGIN and weak_proof):
+            if margin > CLEAR_MARGIN or (margin > ROUNDING_MARGIN and has_small_margin):
                 return INFEASIBLE
-            weak_proof = margin > LEAST_MARGIN
+            has_small_margin = margin > ROUNDING_MARGIN
         # Bounds that are missed by less than their tolerance stall the method, and may be solved.
         distance = max(gap, state.residual_share)
-        if distance < next_attempt or weak_proof or (stalled == 2 and halved < _FIRST_ATTEMPT):
+        if (
+            distance < next_attempt
+            or has_small_margin
+            or (stalled == _FIRST_STALL and halved < _FIRST_ATTEMPT)
+        ):
             outcome = _try_to_finish(work)
-            if outcome != INACCURATE or distance < EPS:
+            if outcome != GAVE_UP or distance < EPS:
                 return outcome
             next_attempt = min(next_attempt, distance / _NEXT_ATTEMPT)
         if stalled >= _PATIENCE and not state.is_careful:
             break
-    return INACCURATE if state.hinges else _try_to_finish(work)
+    return GAVE_UP if state.hinges else _try_to_finish(work)
 
 
 def solve_from_cold(work: Workspace, resting_cost: float) -> int:
@@ -96,8 +109,8 @@ def solve_from_cold(work: Workspace, resting_cost: float) -> int:
     start_interior(work, 0.0)
     first_gap = work.interior.gap
     outcome = _run(work)
-    if outcome == INACCURATE:
+    if outcome == GAVE_UP:
         work.interior.is_careful = 1
         start_interior(work, max(_LARGER_GAP * first_gap, min(resting_cost, 1 / TINY)))
         outcome = _run(work)
-    return outcome
+    return INACCURATE if outcome == GAVE_UP else outcome

@@ -20,8 +20,8 @@ from ctrlopt.mpc.kernels.judge.optimality import (
     optimality_error,
     recursion_error,
 )
-from ctrlopt.mpc.kernels.judge.tolerances import AIM, EPS
-from ctrlopt.mpc.kernels.layout import INACCURATE, MAX_ITERATIONS, SOLVED, Workspace
+from ctrlopt.mpc.kernels.judge.tolerances import AIM, EPS, FIRST_ERROR
+from ctrlopt.mpc.kernels.layout import GAVE_UP, MAX_ITERATIONS, SOLVED, Workspace
 from ctrlopt.mpc.kernels.stagewise.compensated import compensated_residuals
 from ctrlopt.mpc.kernels.stagewise.riccati import factor, solve_newton
 from ctrlopt.mpc.kernels.staircase import is_free, kink, make_zeros_exact, set_piece
@@ -31,12 +31,11 @@ from ctrlopt.mpc.kernels.sweeps import add_point, find_residuals
 _STIFFNESS = 2e-7 / EPS  # of a spring; its force has a rounding error of 2e-7 of the step
 _LEAST_FORCE_RATIO = 1e4  # a spring stretched by the signals' size outpulls the duals this much
 _STIFFENING, _MOST_STIFFENING = 1e2, 1e7  # after a slow round, and over all rounds
-_PROXIMAL = 1e-10  # the curvature that is added to the inputs, which makes each step unique
+_ADDED_CURVATURE = 1e-10  # the curvature that is added to the inputs, which makes each step unique
 PROXIMAL_SHARE = 1e-3  # the most that it may be of the convexity, or it would shorten the steps
 _SLOW = 1e-2  # a round is slow if it leaves more than this share of the error
-_FIRST_ERROR = 3 * AIM  # a first candidate with a larger error is refined, although it may pass
 _ROUNDS = 16
-_STEP_REFINEMENTS = 2  # each gains the digits that the ratio of the weights leaves over
+_STEP_REFINEMENTS = 2  # one is too few at a ratio of 1e12 with a full matrix as weight
 
 
 def check_in_stages(work: Workspace) -> float:
@@ -129,7 +128,7 @@ def _start_round(work: Workspace, precise: bool) -> None:
         else:
             work.position[i] = kink(work, i)
         work.miss[i] = value[i] - work.position[i]
-    set_scaled(1.0, value, work.start, work.model.n)
+    set_scaled(1.0, value, work.earlier_inputs, work.model.n)
 
 
 def _settle_on_pieces(work: Workspace, failures: int) -> float:
@@ -144,7 +143,7 @@ def _settle_on_pieces(work: Workspace, failures: int) -> float:
 
 def passes_as_it_is(work: Workspace) -> bool:
     """Return whether the judge passes the point, once it is on its pieces, with room to spare."""
-    return _settle_on_pieces(work, 0) <= _FIRST_ERROR and near_optimum(work)
+    return _settle_on_pieces(work, 0) <= FIRST_ERROR and near_optimum(work)
 
 
 def follow_homotopy(work: Workspace, pivots: int, precise: bool) -> int:
@@ -159,7 +158,7 @@ def follow_homotopy(work: Workspace, pivots: int, precise: bool) -> int:
     stiffness = max(_STIFFNESS, _LEAST_FORCE_RATIO * measures.slope_size / measures.signal_size)
     stiffest, proximal = (
         _MOST_STIFFENING * stiffness,
-        min(_PROXIMAL, PROXIMAL_SHARE * measures.convexity),
+        min(_ADDED_CURVATURE, PROXIMAL_SHARE * measures.convexity),
     )
     changed, previous_error = model.N, inf  # the last stage whose factor is out of date, or −1
     for round_ in range(_ROUNDS if abs(measures.cost) < inf else 0):
@@ -184,7 +183,7 @@ def follow_homotopy(work: Workspace, pivots: int, precise: bool) -> int:
                 break
             pivots -= 1
             if pivots < 0:
-                return INACCURATE
+                return GAVE_UP
             set_piece(work, term, work.working.piece[term] + side)
             if not is_free(work.working.piece[term]):
                 work.position[term] = kink(work, term)
@@ -192,8 +191,8 @@ def follow_homotopy(work: Workspace, pivots: int, precise: bool) -> int:
             changed = work.terms.stage[term]
 
         error = _settle_on_pieces(work, max(round_ - 1, 0))
-        if error <= (1 if round_ else _FIRST_ERROR):
-            if near_optimum(work) or (measures_distance and confirms(work, work.start)):
+        if error <= (1 if round_ else FIRST_ERROR):
+            if near_optimum(work) or (measures_distance and confirms(work, work.earlier_inputs)):
                 return SOLVED
             precise = True
         elif error > 1 and error >= _SLOW * previous_error:
@@ -203,4 +202,4 @@ def follow_homotopy(work: Workspace, pivots: int, precise: bool) -> int:
                 True,
             )
         previous_error = error
-    return INACCURATE
+    return GAVE_UP
