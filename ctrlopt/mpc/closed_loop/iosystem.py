@@ -8,7 +8,7 @@ import control as ct
 import numpy as np
 
 from ctrlopt.errors import InfeasibleError, InputError
-from ctrlopt.mpc.closed_loop.simulation import _true_plant
+from ctrlopt.mpc.closed_loop.simulation import as_true_plant
 from ctrlopt.mpc.design.specification import Design
 from ctrlopt.mpc.solver.plan import Plan
 from ctrlopt.mpc.solver.runner import Runner
@@ -110,7 +110,7 @@ def as_iosystem(
             dt=model.dt,
             name=name,
         )
-    loop = _LoopBlock(block, _true_plant(plant, model))
+    loop = _LoopBlock(block, as_true_plant(plant, model))
     if plant.noutputs is None:
         raise InputError("plant must say how many outputs it has; build it with outputs=...")
     if both := sorted(set(plant.output_labels) & set(plant.input_labels)):

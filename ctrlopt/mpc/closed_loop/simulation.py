@@ -75,7 +75,7 @@ def make_scenario(
     span = steps + design.horizon + 1
     rng = random_source(seed)
     return Scenario(
-        plant=design.plant if plant is None else _true_plant(plant, design.plant),
+        plant=design.plant if plant is None else as_true_plant(plant, design.plant),
         x0=as_vector("x0", x0, nx),
         steps=steps,
         u_prev=as_input("u_prev", 0.0 if u_prev is None else u_prev, nu),
@@ -87,7 +87,7 @@ def make_scenario(
     )
 
 
-def _true_plant(plant: Any, model: Plant) -> Plant | ct.NonlinearIOSystem:
+def as_true_plant(plant: Any, model: Plant) -> Plant | ct.NonlinearIOSystem:
     if isinstance(plant, ct.StateSpace) or not isinstance(plant, ct.NonlinearIOSystem):
         plant = discrete_plant("plant", plant)
     if (plant.nstates, plant.ninputs) != (model.nstates, model.ninputs):

@@ -143,6 +143,12 @@ def test_weights_many_orders_apart(seed, path):
     assert plan.cost == pytest.approx(reference(case)[1], rel=1e-6, abs=0)
 
 
+@pytest.mark.parametrize("seed", [540, 604])
+def test_a_conflict_that_unbounded_inputs_cannot_reach_is_proved(seed, path):
+    case = with_wild_weights(seed)
+    check([(case, reference(case)[0], np.inf)])
+
+
 def test_a_soft_penalty_of_1e9_charges_nothing_for_rounding(path):
     # Clarabel's own plan is charged 1e-6 of the cost here, so the exact optimum stands in for it.
     case = with_wild_weights(21438)

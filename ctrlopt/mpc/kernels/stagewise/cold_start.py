@@ -4,7 +4,13 @@ from math import inf
 
 from ctrlopt.mpc.kernels.dense import set_scaled
 from ctrlopt.mpc.kernels.judge.infeasibility import infeasibility_margin
-from ctrlopt.mpc.kernels.judge.tolerances import CLEAR_MARGIN, EPS, ROUNDING_MARGIN, TINY
+from ctrlopt.mpc.kernels.judge.tolerances import (
+    CLEAR_MARGIN,
+    EPS,
+    ROUNDING_MARGIN,
+    SOLVE_ROUNDING,
+    TINY,
+)
 from ctrlopt.mpc.kernels.layout import (
     GAVE_UP,
     INACCURATE,
@@ -39,6 +45,16 @@ def _copy_point(source: Point, out: Point) -> None:
     add_point(1.0, source, out)
 
 
+def _prune_ray(work: Workspace) -> None:
+    """Zero the ray's entries that do not diverge. The judge would count each against the proof."""
+    ray, unit, largest = work.ray, work.terms.unit, 0.0
+    for i in range(work.model.n, len(ray)):
+        largest = max(largest, abs(ray[i]) * unit[i])
+    for i in range(work.model.n, len(ray)):
+        if abs(ray[i]) * unit[i] < SOLVE_ROUNDING * largest:
+            ray[i] = 0.0
+
+
 def _margin(work: Workspace) -> float:
     """Return the judge's margin for the duals, which diverge along a ray if there is no solution.
 
@@ -48,6 +64,7 @@ def _margin(work: Workspace) -> float:
     margin = infeasibility_margin(work, False)
     if margin == 0:
         step_of_duals(work, work.ray)
+        _prune_ray(work)
         margin = max(infeasibility_margin(work, False), infeasibility_margin(work, True))
     return margin
 
