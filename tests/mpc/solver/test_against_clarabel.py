@@ -59,6 +59,10 @@ def test_longer_horizons(seed, path):
     check(problems(seed, longest=60))
 
 
+def test_a_singular_hessian_with_unbounded_inputs(path):
+    check(problems(1802, longest=30))
+
+
 def test_zeros_are_exact_after_a_cold_start():
     check(problems(687))
 

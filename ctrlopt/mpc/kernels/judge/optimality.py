@@ -50,8 +50,8 @@ def _without_drift(work: Workspace, size: float) -> float:
     """Return a plan's size in natural units, but no more than the data can account for.
 
     The cost calls for inputs of up to data / √convexity. The bounds call for those that cancel a
-    state, or that bring a row from zero to its bound. A plan far beyond both has drifted along a
-    direction that costs little, and its size may not widen the allowances.
+    state or a row, or that bring a row from zero to its bound. A plan far beyond both has drifted
+    along a direction that costs little, and its size may not widen the allowances.
     """
     model, terms, demand = work.model, work.terms, work.measures.data_size
     ratio = max(1 / sqrt(work.measures.convexity), DRIFT_RATIO)
@@ -59,6 +59,9 @@ def _without_drift(work: Workspace, size: float) -> float:
         for i in range(model.nx):
             if model.reach[i] > 0:
                 demand = max(demand, work.sizes.state[i] / model.reach[i])
+        for c in range(len(model.G)):
+            moved = absolute_dot(model.G[c, model.nu :], work.sizes.state)
+            demand = max(demand, moved / terms.unit[model.n + model.moves + c])
         for i in range(model.n, len(terms.unit)):
             demand = max(demand, abs(clip(0.0, terms.lower[i], terms.upper[i])) / terms.unit[i])
     return float(min(size, ratio * demand))

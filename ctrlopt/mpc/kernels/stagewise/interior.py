@@ -65,7 +65,8 @@ def publish(work: Workspace) -> None:
 
 
 def _factor(work: Workspace) -> None:
-    if work.interior.is_careful or work.measures.convexity < _SQUARED_CONVEXITY:
+    may_be_singular = work.progress.proximal > 0
+    if work.interior.is_careful or may_be_singular or work.measures.convexity < _SQUARED_CONVEXITY:
         factor(work.model, work.riccati, work.model.N)
     else:
         factor_squared(work.model, work.riccati)
