@@ -34,6 +34,15 @@ from ctrlopt.problem.arrays import Array
 _SNAP_SHARE = 10 * AIM
 
 
+def _size_in_rows(work: Workspace) -> float:
+    """Return the largest part that the states have in a row, in that row's natural unit."""
+    model, size = work.model, 0.0
+    for c in range(len(model.G)):
+        part = absolute_dot(model.G[c, model.nu :], work.sizes.state)
+        size = max(size, part / work.terms.unit[model.n + model.moves + c])
+    return size
+
+
 def measure_data(work: Workspace) -> None:
     """Set the size of each state, and of all the problem's data in natural units."""
     model, initial, sizes = work.model, work.signals.initial, work.sizes
@@ -43,7 +52,8 @@ def measure_data(work: Workspace) -> None:
         size = max(size, sizes.state[i] * model.state_scale[i])
     for j in range(model.moves):
         size = max(size, abs(initial[model.nx + j]) / work.terms.unit[j])
-    work.measures.data_size = size
+    # With no weighted signal at all, inputs that converge to zero would have nothing to be small beside.
+    work.measures.data_size = size if size > TINY else TINY + SOLVE_ROUNDING * _size_in_rows(work)
 
 
 def _without_drift(work: Workspace, size: float) -> float:
@@ -59,9 +69,7 @@ def _without_drift(work: Workspace, size: float) -> float:
         for i in range(model.nx):
             if model.reach[i] > 0:
                 demand = max(demand, work.sizes.state[i] / model.reach[i])
-        for c in range(len(model.G)):
-            moved = absolute_dot(model.G[c, model.nu :], work.sizes.state)
-            demand = max(demand, moved / terms.unit[model.n + model.moves + c])
+        demand = max(demand, _size_in_rows(work))
         for i in range(model.n, len(terms.unit)):
             demand = max(demand, abs(clip(0.0, terms.lower[i], terms.upper[i])) / terms.unit[i])
     return float(min(size, ratio * demand))
