@@ -30,7 +30,8 @@ class Optimality:
 
     def __init__(self, form: Form, tol: float, units: Callable[[], NaturalUnits]) -> None:
         self.form, self.tol, self.units = form, tol, units
-        self._most = max(tolerances.MOST_RESIDUAL / tol, 1.0)  # the multiple named above
+        # Terms that cancel count up to this many times the others, so they excuse at most MOST_RESIDUAL.
+        self._cancellation_cap = max(tolerances.MOST_RESIDUAL / tol, 1.0)
         self._curvature: tuple[Array, Array] | None = None
 
     @cached_property
@@ -78,6 +79,7 @@ class Optimality:
         Kx, Kty = form.forward(x), form.backward(y)
         primal, dual = np.abs(Kx - z), np.abs(gradient + Kty)
         primal_scale, dual_scale = np.abs(Kx) + np.abs(z), np.abs(gradient) + np.abs(Kty)
+        # The first gap is Σ |residual|·|variable|, a bound on the objective's error.
         gaps = [dual @ np.abs(x) + primal @ np.abs(y)]
         gap_scales = [tolerances.GAP_TERMS * (abs(f) + abs(G) + abs(gradient @ x))]
         if not quick:
@@ -94,8 +96,11 @@ class Optimality:
                 gap_scales[0] += SHARE * terms + (FLOOR * units.size) ** 2
             # |K||x| grows along a ray, but the active rows of z do not.
             active = max(units.size, np.abs(z / units.z).max(where=y != 0, initial=0.0))
-            primal_scale = np.minimum(primal_scale, 2 * np.abs(z) + self._most * active * units.z)
+            primal_scale = np.minimum(
+                primal_scale, 2 * np.abs(z) + self._cancellation_cap * active * units.z
+            )
             terms = abs(f) + abs(G) + np.abs(gradient) @ np.abs(x) + y_size @ np.abs(z)
+            # The second is the signed duality gap, against a scale with no terms that cancel.
             gaps.append(abs((gradient + Kty) @ x + (z - Kx) @ y))
             gap_scales.append((terms + units.size**2) * max(tolerances.MOST_GAP / self.tol, 1.0))
         gap = _ratio(np.array(gaps), np.array(gap_scales))
@@ -109,17 +114,19 @@ class Optimality:
         units = self.units()
         distance = np.abs(iterate.z / units.z).max(initial=0.0) + units.size
         slope = max(abs(G) / (distance or 1.0), units.size, np.abs(gradient * units.x).max())
-        return np.asarray(np.minimum(np.abs(iterate.y), self._most * slope / units.z))
+        return np.asarray(np.minimum(np.abs(iterate.y), self._cancellation_cap * slope / units.z))
 
     def _dual_scale(self, terms: Array, x: Array, gradient: Array) -> Array:
         """Add to |∇f| + |K'||y| the terms |H_ij·x_j| ≤ √H_ii·√H_jj·|x_j| that cancel within ∇f."""
         units, root = self.units(), self.root_curvature(x)
-        most = self._most * max(units.size, (terms * units.x).max())
+        most = self._cancellation_cap * max(units.size, (terms * units.x).max())
         scale = terms + np.minimum(root * np.abs(root * x).max(), most / units.x)
         least = (SHARE * (scale * units.x).max() + FLOOR * units.size) / units.x
         if self.form.f.constant_hessian:
             # 1/√H_ii is the unit of a curved variable, even if `units` took that curvature for none.
             np.minimum(least, most * root, out=least, where=root > 0)
             # Without curvature any cost drives a variable to its bound, so none is negligible.
-            np.minimum(least, self._most * np.abs(gradient), out=least, where=self.linear_costs)
+            np.minimum(
+                least, self._cancellation_cap * np.abs(gradient), out=least, where=self.linear_costs
+            )
         return np.asarray(np.maximum(scale, least))

@@ -20,22 +20,21 @@ from ctrlopt.problem.problem import Problem
 from ctrlopt.problem.smooth import Logistic, Quadratic, SmoothTerm, has_positive_pivots
 from ctrlopt.solvers.form import Form, Iterate, stored
 from ctrlopt.solvers.judge.tolerances import (
+    FILTER_SHIFT,
     FLAT,
     FLAT_FLOOR,
     HORIZON,
+    NEGLIGIBLE_SLOPE,
     RAY_LENGTH,
+    REMAINING_SLOPE,
     ROWS_FIT,
+    SEARCH_SHIFT,
     SLOPE_ROUNDING,
 )
 from ctrlopt.solvers.linear.scaling import NaturalUnits, project
 from ctrlopt.solvers.linear.systems import KKTSystem
 
-# Shifts of the Hessian, in natural units. A solve keeps shift/(c + shift) of the part of a gradient with
-# the curvature c. The search needs digits to spare, and the filter must tell 1e-12 from zero.
-_SEARCH_SHIFT, _FILTER_SHIFT = 1e-9, 1e-13
 _STEPS, _FILTERS = 60, 3  # each step may settle only one row
-_NEGLIGIBLE = 1e-5  # of the residual: above the search's rounding error, which is EPS/_SEARCH_SHIFT
-_REFINED = 0.1  # of the residual: if a search leaves less, most of it was no slope
 
 
 def has_hidden_ray(form: Form, units: NaturalUnits, iterate: Iterate) -> bool:
@@ -94,7 +93,7 @@ class _Recession:
 
     def _length(self, d: Array, step: Array, first: float) -> float:
         rows, change = self.form.forward(d), self.form.forward(step)
-        curvature = step @ (self.H @ step + _SEARCH_SHIFT * step / self.units.x**2)
+        curvature = step @ (self.H @ step + SEARCH_SHIFT * step / self.units.x**2)
         start = self._envelope_gradient(rows)
         return exact_length(
             lambda t: (
@@ -111,8 +110,8 @@ class _Recession:
         # A search resolves only a share of the residual, so each starts from what the last left.
         while (size := float(np.abs(self.residual * unit).max())) > noise:
             self.horizon = HORIZON * max(self.units.size / size, 1.0)
-            d, remainder = self._search(max(noise, _NEGLIGIBLE * size))
-            if not np.abs(remainder * unit).max() <= max(noise, _REFINED * size):
+            d, remainder = self._search(max(noise, NEGLIGIBLE_SLOPE * size))
+            if not np.abs(remainder * unit).max() <= max(noise, REMAINING_SLOPE * size):
                 return self._filtered(d)
             self.y = self.y + self._envelope_gradient(self.form.forward(d))
             self.residual = remainder
@@ -123,10 +122,10 @@ class _Recession:
         form, unit = self.form, self.units.x
         d, remainder = np.zeros(form.n), self.residual
         for _ in range(_STEPS):
-            gradient = remainder + _SEARCH_SHIFT * d / unit**2
+            gradient = remainder + SEARCH_SHIFT * d / unit**2
             if min(np.abs(v * unit).max() for v in (gradient, remainder)) <= tolerance:
                 break
-            step = self._solve(self._envelope_hessian(form.forward(d)), _SEARCH_SHIFT, -gradient)
+            step = self._solve(self._envelope_hessian(form.forward(d)), SEARCH_SHIFT, -gradient)
             if not (length := self._length(d, step, float(gradient @ step))):
                 break
             d = d + length * step
@@ -140,7 +139,7 @@ class _Recession:
         rows, length = form.forward(d), np.abs(d / unit).max()
         with contextlib.suppress(np.linalg.LinAlgError):
             for _ in range(_STEPS):
-                filtered = self._solve(self._envelope_hessian(rows), _FILTER_SHIFT, d / unit**2)
+                filtered = self._solve(self._envelope_hessian(rows), FILTER_SHIFT, d / unit**2)
                 d = filtered * np.sign(filtered @ (d / unit**2))
                 d *= length / np.abs(d / unit).max()
                 # The change may carry d across a bound that it only touched, which then becomes active.
@@ -170,9 +169,9 @@ def _is_definite(form: Form, units: NaturalUnits, H: Matrix) -> bool:
     bare, none = Form(Problem(form.f)), np.zeros(0)
     probe = np.random.default_rng(0).standard_normal(form.n) / units.x
     response = KKTSystem(bare, units._replace(z=none)).solve(
-        H, _SEARCH_SHIFT / units.x**2, bare.envelope_hessian(none, none), none, 0.0, probe, none
+        H, SEARCH_SHIFT / units.x**2, bare.envelope_hessian(none, none), none, 0.0, probe, none
     )[0]
-    return bool(_SEARCH_SHIFT * np.abs(response / units.x).max() <= _NEGLIGIBLE)
+    return bool(SEARCH_SHIFT * np.abs(response / units.x).max() <= NEGLIGIBLE_SLOPE)
 
 
 def outside_domain(

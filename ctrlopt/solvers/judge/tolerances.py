@@ -19,7 +19,7 @@ JACOBIAN_ROUNDING = 4500 * EPS  # of its row: a smaller entry of the Jacobian of
 # Infeasibility: a plane separates the range of K from the domain of G.
 FAR = 1e8  # times the iterate's size: no feasible point lies nearer
 NORMAL_NOISE = 1e-9  # of the normal's largest entry; a smaller one is the method's own error
-LEAST_MARGIN = 10  # times tol·size; a plane that separates by less may be within the tolerance
+LEAST_SEPARATION = 10  # times tol·size; a plane that separates by less may be within the tolerance
 NEARLY_FEASIBLE = 100  # times tol: the primal error below which a ray is looked for
 FEASIBILITY_TOL = 1e-8  # the tightest tol of the search for a feasible point, which it can reach
 
@@ -37,5 +37,12 @@ NEARLY_STATIONARY = 1e-4  # a dual error that stalls below this may be the slope
 SLOPE_ROUNDING = 4 * EPS  # of the terms of a slope; less than this is none
 FLAT = 2 * EPS  # of the terms of a curvature: the rounding error of the Hessian's entries
 FLAT_FLOOR = 20 * EPS**2  # the curvature of a unit ray's entries that are only rounding error
+
+# The search for a hidden ray shifts the Hessian. A solve then keeps shift/(c + shift) of the part of a
+# gradient with the curvature c.
+SEARCH_SHIFT = 1e-9  # leaves the search digits to spare
+FILTER_SHIFT = 1e-13  # tells a curvature of 1e-12 from zero
+NEGLIGIBLE_SLOPE = 1e-5  # of the residual: above the search's rounding error, EPS/SEARCH_SHIFT
+REMAINING_SLOPE = 0.1  # of the residual: if a search leaves less, most of it was no slope
 
 OVERFLOW = 1e100  # an iterate beyond this has diverged: products of a few such numbers overflow

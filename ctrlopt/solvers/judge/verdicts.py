@@ -20,8 +20,10 @@ class Judge:
     def __init__(self, form: Form, tol: float, units: Callable[[], NaturalUnits]) -> None:
         self.form, self.tol, self.units = form, tol, units
         self.optimality = Optimality(form, tol, units)
-        self._ray: bool | None = None  # whether there is a hidden one; None until that is known
-        self._last_dual: float | None = np.inf  # None once a stall has been looked into
+        # A hidden ray has so small a slope that candidates look stationary. The search for one is
+        # costly, so it runs at most twice: when the dual error stalls, and when a candidate passes.
+        self._has_ray = self._searched_at_stall = self._searched_at_pass = False
+        self._last_dual_error = np.inf
 
     def present(self, iterate: Iterate) -> Iterate:
         """Return the candidate as it would be handed out: where g acts on x itself, x is z."""
@@ -43,10 +45,11 @@ class Judge:
             if errors.largest > self.tol or self._is_l1_subgradient(iterate):
                 return errors
         errors = self.optimality.check(iterate)
-        if errors.largest <= self.tol and self._ray is None:
-            self._ray = has_hidden_ray(self.form, self.units(), iterate)
+        if errors.largest <= self.tol and not (self._has_ray or self._searched_at_pass):
+            self._searched_at_pass = True
+            self._has_ray = has_hidden_ray(self.form, self.units(), iterate)
         # The slope along a ray is its own only term, so its relative error is 1.
-        return errors._replace(dual=1.0) if self._ray else errors
+        return errors._replace(dual=1.0) if self._has_ray else errors
 
     def _is_l1_subgradient(self, iterate: Iterate) -> bool:
         g, z, y = self.form.problem.g, iterate.z, iterate.y
@@ -63,12 +66,14 @@ class Judge:
             return Status.INFEASIBLE
         if not primal_error <= tolerances.NEARLY_FEASIBLE * self.tol:
             return None
-        if (previous := self._last_dual) is not None:
-            self._last_dual = dual = self.optimality.measure(later).dual
+        if not (self._has_ray or self._searched_at_stall):
+            dual, previous = self.optimality.measure(later).dual, self._last_dual_error
+            self._last_dual_error = dual
             if max(previous / 2, self.tol) < dual <= tolerances.NEARLY_STATIONARY:
-                self._last_dual = None
-                self._ray = self._ray or has_hidden_ray(self.form, self.units(), later) or None
-        return Status.UNBOUNDED if self._ray or self._descends(later, later.x - earlier.x) else None
+                self._searched_at_stall = True
+                self._has_ray = has_hidden_ray(self.form, self.units(), later)
+        is_unbounded = self._has_ray or self._descends(later, later.x - earlier.x)
+        return Status.UNBOUNDED if is_unbounded else None
 
     def _separates(self, iterate: Iterate, normal: Array) -> bool:
         """Check that normal'z ≤ −margin on the domain of G, and |normal'Kx| < margin for x up to FAR."""
@@ -81,10 +86,14 @@ class Judge:
         far = tolerances.FAR * size
         margin = -(normal @ project(form, iterate.z + far * normal * units.z**2, units.z))
         tilt = far * np.abs(form.backward(normal) * units.x).max()
-        return bool(margin > tolerances.LEAST_MARGIN * self.tol * size and margin > tilt)
+        return bool(margin > tolerances.LEAST_SEPARATION * self.tol * size and margin > tilt)
 
     def _descends(self, iterate: Iterate, ray: Array) -> bool:
-        """Check that the objective still falls, and the rows still fit, very far along a ray."""
+        """Check that the objective still falls, and the rows still fit, very far along a ray.
+
+        The rows K·ray must stay in the domain of G. Then the slope of f at RAY_LENGTH, plus the
+        slope of G beyond its kinks, must be negative by more than the error of the ray explains.
+        """
         form, f, units = self.form, self.form.f, self.units()
         entries, size = np.abs(ray / units.x), np.abs(iterate.x / units.x).max()
         if not 0 < (length := entries.max()) < np.inf:
