@@ -52,7 +52,7 @@ ROOMS = {
         "sweeps": BASE,
         "judge": BASE | {"sweeps"},
         "staircase": BASE | {"judge"},
-        "warm_start": BASE | {"sweeps", "staircase"},
+        "warm_start": BASE | {"sweeps", "judge", "staircase"},
         "stagewise": BASE | {"sweeps", "judge", "staircase"},
         "condensed": BASE | {"sweeps", "judge", "staircase", "stagewise"},
         "step": BASE | {"sweeps", "judge", "staircase", "warm_start", "stagewise", "condensed"},

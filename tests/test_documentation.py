@@ -4,6 +4,8 @@ import inspect
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -60,7 +62,10 @@ def test_every_link_leads_somewhere(page):
 
 
 def test_the_api_reference_is_current():
-    reference = runpy.run_path(ROOT / "docs" / "build.py")["reference"]()
+    # In a new process, since a test that removes a method and puts it back changes their order.
+    code = "import runpy; print(runpy.run_path('docs/build.py')['reference'](), end='')"
+    command = [sys.executable, "-X", "utf8", "-c", code]
+    reference = subprocess.check_output(command, cwd=ROOT, encoding="utf-8")
     assert PAGES[ROOT / "docs" / "api.md"] == reference, "run python docs/build.py"
 
 

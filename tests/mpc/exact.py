@@ -86,3 +86,16 @@ def exact_inputs(case, guess):
             i, way = first
             M += (1 if side[i] else -1) * STEEP * np.outer(G[i], G[i])
             side[i] += way
+
+
+def exact_riccati(A, B, Q, R):
+    """Return the limit of the Riccati recursion, which needs R definite."""
+    with decimal.localcontext(prec=80):
+        A, B, Q, R = map(exact, (A, B, Q, R))
+        P, previous = Q, 0 * Q
+        while np.abs(P - previous).max() > 1e-12:
+            coupling = B.T @ P @ A
+            K = np.column_stack([_solve(R + B.T @ P @ B, column) for column in coupling.T])
+            P, previous = Q + A.T @ P @ A - coupling.T @ K, P
+            P = (P + P.T) / 2
+        return P.astype(float)

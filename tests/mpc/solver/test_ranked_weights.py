@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ctrlopt as co
-from tests.mpc.exact import exact_inputs
+from tests.mpc.exact import exact_inputs, exact_riccati
 from tests.mpc.oracle import reference
 from tests.mpc.random_cases import RANKINGS, ranked_case
 
@@ -91,3 +91,14 @@ def test_a_steep_soft_bound_with_unbounded_inputs_from_a_warm_start(seed):
         expected = exact_inputs(case, plan.inputs)
         np.testing.assert_allclose(plan.inputs, expected, atol=2e-4 * np.abs(expected).max() + 1e-9)
         case.signals["x"] = plan.states[:, 1] + 0.3 * rng.normal(size=len(plan.states))
+
+
+@pytest.mark.parametrize(("ranking", "ratio"), [("state", 1e12), ("output", 1e10)])
+def test_the_default_terminal_weight_keeps_the_light_goals(ranking, ratio):
+    for seed in range(40):
+        case = ranked_case(np.random.default_rng(seed), ranking, ratio)
+        (nx, nu), plant = case.plant.B.shape, case.plant
+        weights = case.weight("Q", nx, 0), case.weight("R", nu, 0)
+        case.options["Qf"] = exact_riccati(plant.A, plant.B, *weights)
+        plan = case.controller(Qf=None).solve(**case.signals)
+        np.testing.assert_allclose(plan.inputs, exact_inputs(case, plan.inputs), atol=1e-4)
