@@ -110,7 +110,8 @@ def _settle_root(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Array | No
         )
         rows[-nu:, :nu] += np.diag(norms == 0)
         # With the heavy rows first, reflections keep their rounding error out of the light ones.
-        following = np.linalg.qr(rows[np.argsort(-np.abs(rows).max(axis=1))], mode="r")[nu:, nu:]
+        rows = rows[np.argsort(-np.abs(rows).max(axis=1))]
+        following = np.asarray(np.linalg.qr(rows, mode="r"))[nu:, nu:]
         P = following.T @ following
         if not np.abs(P).max() < _DIVERGED:
             break
