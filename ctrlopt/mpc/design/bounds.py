@@ -146,7 +146,7 @@ def block_bounds(design: Design) -> tuple[Array, Array]:
     lower, upper = design.bounds["u"]
     if len(lower) == 1:
         return lower, upper
-    starts = np.cumsum([0, *design.blocks[:-1]])
+    starts = design.block_starts
     return np.maximum.reduceat(lower, starts), np.minimum.reduceat(upper, starts)
 
 
@@ -154,7 +154,7 @@ def require_holdable(design: Design) -> None:
     """Refuse bounds that an input cannot meet while it is held."""
     if len(design.blocks) == design.horizon:
         return
-    starts = np.cumsum([0, *design.blocks[:-1]])
+    starts = design.block_starts
     for block, j in np.argwhere(np.greater(*block_bounds(design)))[:1]:
         raise InputError(
             f"control_horizon holds input {j} from step {starts[block]} for {design.blocks[block]} "

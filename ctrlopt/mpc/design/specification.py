@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctrlopt.mpc.design.terminal import is_riccati_weight
-from ctrlopt.problem.arrays import Array
+from ctrlopt.problem.arrays import Array, IntArray
 from ctrlopt.problem.systems import Plant
 
 SOFTENABLE = ("x", "y", "constraints")  # the signals whose bounds can be soft
@@ -49,6 +49,11 @@ class Design:
     def has_moves(self) -> bool:
         """Whether the previous input matters."""
         return bool(self.R_du.any() or self.l1_du.any() or self.bounded("du").size)
+
+    @property
+    def block_starts(self) -> IntArray:
+        """The first step of each move block."""
+        return np.cumsum([0, *self.blocks[:-1]], dtype=np.int64)
 
     def bounded(self, signal: str) -> Any:
         """Return the indices of a signal's entries that have a bound at some step."""

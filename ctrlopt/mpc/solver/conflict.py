@@ -47,7 +47,7 @@ class Conflict(NamedTuple):
         )
         down, up = (np.broadcast_to(side, (design.horizon, nu)) for side in design.bounds["du"])
         least = most = u_prev = self.initial[-nu:]
-        for block, k in enumerate(np.cumsum([0, *design.blocks[:-1]])):
+        for block, k in enumerate(design.block_starts):
             least, most = (
                 np.maximum(lower[block], least + down[k]),
                 np.minimum(upper[block], most + up[k]),
@@ -84,7 +84,7 @@ class Conflict(NamedTuple):
     def _within(self, stages: int) -> "Conflict | None":
         """Return the conflict among the bounds of the first stages, if there is one."""
         design, (nx, nu) = self.design, self.design.plant.B.shape
-        ends = np.unique(np.minimum(np.cumsum([0, *design.blocks]), stages))
+        ends = np.append(design.block_starts[design.block_starts < stages], stages)
         # The cost has no bearing on feasibility, so it is one that is easy to solve.
         R = np.diag(natural_units(design, design.rows()).inputs ** -2)[np.newaxis]
         design = replace(

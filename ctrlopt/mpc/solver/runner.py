@@ -205,7 +205,7 @@ def without_blocks(design: Design) -> Design:
     """Return the same problem with each held input kept still by rate bounds of zero."""
     if len(design.blocks) == design.horizon:
         return design
-    is_start = np.isin(np.arange(design.horizon), np.cumsum([0, *design.blocks]))[:, np.newaxis]
+    is_start = np.isin(np.arange(design.horizon), design.block_starts)[:, np.newaxis]
     lower, upper = (np.where(is_start, side, 0.0) for side in design.bounds["du"])
     return replace(
         design, blocks=(1,) * design.horizon, bounds=design.bounds | {"du": (lower, upper)}

@@ -71,7 +71,7 @@ def _model(design: Design, rows: Rows, units: Units) -> Model:
         moves=moves,
         stage_rows=moves + len(rows.G),
         block=np.repeat(np.arange(len(design.blocks), dtype=np.int64), design.blocks),
-        block_start=np.cumsum([0, *design.blocks], dtype=np.int64),
+        block_start=np.append(design.block_starts, N),
         F=F.copy(),
         Ft=F.T.copy(),
         G=rows.G.copy(),
